@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The tests mostly wait on serial lines, so more workers than cores pay off.
+WORKERS ?= 4
+
+.PHONY: demo test lint bench
+
+demo: .venv/.demo
+	$(BIN)/flowgw demo
+
+test: .venv/.test
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal
+
+lint: .venv/.test .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.test
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One stamp for each extra in pyproject.toml.
+.venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install -q --disable-pip-version-check -c constraints.txt -e '.[$*]'
+	touch $@

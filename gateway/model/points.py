@@ -1,0 +1,98 @@
+"""What a meter offers, described without a word about registers."""
+
+import math
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Literal
+
+from gateway.model.access import Access
+
+Value = bool | int | float | str | None
+"""None is a bad value. A float is always finite."""
+
+HEALTH_STATES = ("normal", "failure", "check_function", "off_spec", "maintenance_required")
+"""NAMUR NE 107, in the order of OPC UA's DeviceHealthEnumeration. After `normal`, the most severe is first."""
+
+LINE_SETTINGS = ("address", "baud", "parity", "stop_bits")
+"""Settings with these names change how the meter is reached."""
+
+_FLAG_WORDS = {
+    **dict.fromkeys(("true", "on", "yes", "1"), True),
+    **dict.fromkeys(("false", "off", "no", "0"), False),
+}
+
+
+class Group(StrEnum):
+    MEASUREMENT = "measurement"
+    STATUS = "status"  # travels in a reading, with the measurements
+    SETTING = "setting"
+
+
+class Kind(StrEnum):
+    NUMBER = "number"  # with `choices`, a choice among numbers
+    FLAG = "flag"
+    CHOICE = "choice"  # among names
+    TEXT = "text"
+
+
+@dataclass(frozen=True, slots=True)
+class PointInfo:
+    name: str
+    description: str
+    group: Group
+    kind: Kind
+    unit: str | None = None
+    unit_point: str | None = None  # a setting that selects the unit; `unit` is None until that has been read
+    integer: bool = False  # its values are always ints
+    choices: Mapping[int, str | int | float] = field(default_factory=dict)  # by raw code
+    minimum: float | None = None  # limits may follow other points: see Listener.device_described
+    maximum: float | None = None
+    step: float | None = None
+    access: Access | None = None  # the level that writes it; None if it is read-only
+    counter: bool = False  # a total, which rises until it wraps or is reset
+    alarm: Literal["fault", "process"] | None = None  # a flag that calls for attention while it is true
+    identity: Literal["software_revision", "hardware_revision", "serial_number"] | None = None
+
+    @property
+    def writable(self) -> bool:
+        return self.access is not None
+
+    def parse(self, text: str) -> Value:
+        """The value that a person means by `text`. Text that fits nothing stays text, for validation to refuse."""
+        if self.kind is Kind.TEXT:
+            return text
+        word = unicodedata.normalize("NFKC", text).strip().casefold()
+        if self.kind is Kind.FLAG:
+            return _FLAG_WORDS.get(word, text)
+        if self.kind is Kind.CHOICE:
+            return next((name for name in self.choices.values() if str(name).casefold() == word), text)
+        try:
+            number = float(word)
+        except ValueError:
+            return text
+        if "_" in word or not math.isfinite(number):
+            return text
+        return int(number) if number.is_integer() else number
+
+
+@dataclass(frozen=True, slots=True)
+class CommandInfo:
+    name: str
+    description: str
+    access: Access
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceInfo:
+    name: str
+    bus: str
+    address: int
+    model: str  # the mapping's id
+    vendor: str
+    product: str
+    points: Mapping[str, PointInfo]  # meters that are alike share this object
+    commands: Mapping[str, CommandInfo]
+    poll_interval: float = 1.0
+    access: Access = Access.SERVICE  # the site file's cap for every channel

@@ -1,0 +1,18 @@
+"""Quality is `good`, `uncertain_REASON` or `bad_REASON`. Mapping files add reasons of their own to these."""
+
+GOOD = "good"
+NO_RESPONSE = "bad_no_response"
+NOT_READ = "bad_not_read"
+REFUSED = "bad_read_refused"  # the meter answered the read with an exception
+BUSY = "bad_meter_busy"  # a long command forbids reading it
+UNKNOWN_CODE = "bad_unknown_code"
+SCALE_UNKNOWN = "bad_scale_unknown"
+NOT_A_NUMBER = "bad_not_a_number"
+
+
+def is_bad(quality: str) -> bool:
+    return quality.startswith("bad")
+
+
+def is_uncertain(quality: str) -> bool:
+    return quality.startswith("uncertain")

@@ -1,0 +1,39 @@
+"""A set of values taken at one moment."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gateway.model.points import Value
+from gateway.model.quality import GOOD
+
+
+def now_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+def iso_time(timestamp: int) -> str:
+    seconds, milliseconds = divmod(timestamp, 1000)
+    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{milliseconds:03}Z"
+
+
+@dataclass(slots=True)
+class Reading:
+    """One poll's measurements and status, or a meter's settings. Shared by every output, so never changed."""
+
+    device: str
+    timestamp: int  # milliseconds since the epoch, UTC, when the reply arrived
+    values: Mapping[str, Value]
+    quality: Mapping[str, str]  # only the points that are not good
+    seq: int | None = None  # given by the reading log; settings have none
+
+    def quality_of(self, point: str) -> str:
+        return self.quality.get(point, GOOD)
+
+    def to_json(self) -> dict[str, Any]:
+        message: dict[str, Any] = {"device": self.device, "timestamp": iso_time(self.timestamp)}
+        if self.seq is not None:
+            message["seq"] = self.seq
+        message["values"], message["quality"] = self.values, self.quality
+        return message
