@@ -1,0 +1,59 @@
+"""The `mqtt` section of a site file."""
+
+import unicodedata
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Annotated, Literal
+
+from pydantic import Field, PlainValidator
+
+from gateway.config.broker import BrokerConfig, Topic
+from gateway.files.fields import Duration, Flag, Section, Word, parse_number
+
+
+@dataclass(frozen=True, slots=True)
+class Deadband:
+    size: Fraction
+    relative: bool  # `size` is a share of the value last published, not an amount in the point's unit
+
+
+def _deadband(value: object) -> Deadband:
+    text = unicodedata.normalize("NFKC", str(value)).strip()
+    size = parse_number(text.removesuffix("%").strip())
+    if size < 0:
+        raise ValueError("a deadband cannot be negative; write an amount like 0.5, or a share like 2%")
+    return Deadband(size / 100, relative=True) if text.endswith("%") else Deadband(size, relative=False)
+
+
+class OnChangeConfig(Section):
+    """Publishes a reading only if it differs from the last one published."""
+
+    deadband: dict[str, Annotated[Deadband, PlainValidator(_deadband, json_schema_input_type=float | str)]] = Field(
+        default={}, description="By POINT or DEVICE.POINT, the change to ignore: an amount, or a share like 2%."
+    )
+    heartbeat: Annotated[Duration, Field(gt=0)] = Field(
+        default=60.0, description="The time after which a reading is published though nothing changed."
+    )
+
+
+class HomeAssistantConfig(Section):
+    """Announces every meter through Home Assistant's MQTT discovery."""
+
+    prefix: Topic = Field(default="homeassistant", description="Home Assistant's discovery prefix.")
+    media: dict[str, Annotated[Literal["gas", "water"], Word]] = Field(
+        default={}, description="By device, what it measures, so that the energy dashboard takes its totals."
+    )
+
+
+class MqttConfig(BrokerConfig):
+    """Readings, settings and requests as JSON."""
+
+    prefix: Topic | None = Field(default=None, description="The start of every topic. Default: flowgw/NAME.")
+    point_topics: Flag = Field(default=False, description="Also give each point a topic with its bare value.")
+    on_change: OnChangeConfig | None = Field(default=None, description="Publish changes only. {} takes the defaults.")
+    home_assistant: HomeAssistantConfig | None = Field(
+        default=None, description="Home Assistant discovery. {} takes the defaults."
+    )
+
+    def prefix_for(self, site_name: str) -> str:
+        return self.prefix or f"flowgw/{site_name}"

@@ -1,0 +1,14 @@
+"""The `sparkplug` section of a site file."""
+
+from pydantic import Field
+
+from gateway.config.broker import BrokerConfig, TopicLevel
+
+
+class SparkplugConfig(BrokerConfig):
+    """A Sparkplug B edge node, whose id is the site's name."""
+
+    group: TopicLevel = Field(description="The Sparkplug group id.")
+    primary_host: TopicLevel | None = Field(
+        default=None, description="The id of a host application. Readings are held back while it is offline."
+    )
