@@ -1,0 +1,1 @@
+"""The site file, and its checks against the mappings."""

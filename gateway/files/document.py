@@ -1,0 +1,90 @@
+"""A YAML file that has been read, and its validation against a schema with a line for every problem."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from gateway.files import wording
+from gateway.files.errors import FileError, Problem, Where, closest
+from gateway.files.fields import Source
+from gateway.files.text import read_text
+from gateway.files.tree import Node, build_tree
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+
+def read_document(path: Path | str, *, expand_env: bool = False) -> "Document":
+    """Raises FileError if the file is not YAML. Lesser faults, such as a duplicate key, wait for `Document.parse`."""
+    path = Path(path)
+    return Document(path, *build_tree(path, read_text(path), expand_env))
+
+
+class Document:
+    def __init__(self, path: Path, root: Node, problems: list[Problem]) -> None:
+        self.path = path
+        self.data: Any = root.data
+        if isinstance(self.data, dict):  # as in Compose files, x- keys are a place for anchors
+            self.data = {key: value for key, value in self.data.items() if not key.startswith("x-")}
+        self._root = root
+        self._problems = problems
+        self._source = Source(path.absolute().parent)
+
+    def problem(self, where: Where, message: str) -> Problem:
+        """A problem on the line of the deepest part of `where` that exists."""
+        return Problem(self.path, self._find(where)[1].line, message)
+
+    def parse(self, schema: type[Schema]) -> Schema:
+        if self.data is None:
+            required = [name for name, field in schema.model_fields.items() if field.is_required()]
+            raise FileError([*self._problems, self.problem((), f"the file is empty; expected {', '.join(required)}")])
+        try:
+            parsed = schema.model_validate(self.data, context=self._source)
+        except ValidationError as error:
+            raise FileError([*self._problems, *self._explain(error.errors(include_url=False))]) from None
+        if self._problems:
+            raise FileError(self._problems)
+        return parsed
+
+    def _find(self, where: Where) -> tuple[Where, Node]:
+        """Parts that the file lacks are passed over: pydantic puts the names of a union's members among the keys."""
+        found: list[str | int] = []
+        node = self._root
+        for part in where:
+            if child := node.children.get(part) or node.children.get(str(part)):
+                found.append(part)
+                node = child
+        return tuple(found), node
+
+    def _explain(self, errors: list[ErrorDetails]) -> Iterator[Problem]:
+        located = [(error, *self._find(error["loc"])) for error in errors]
+        # Each member of a union complains. Only those of the right shape have something useful to say.
+        entered = {where[:length] for _, where, _ in located for length in range(len(where))}
+        entered |= {where for error, where, _ in located if not wording.is_wrong_shape(error)}
+        misspelt = {
+            (*error["loc"][:-1], closest(str(error["loc"][-1]).partition(":")[0], self._keys_beside(error)))
+            for error in errors
+            if error["type"] == "extra_forbidden"
+        }
+        for error, where, node in located:
+            if node.reported or (wording.is_wrong_shape(error) and where in entered):
+                continue
+            if error["type"] == "extra_forbidden":
+                message = wording.unknown_key(str(error["loc"][-1]), error["input"], self._keys_beside(error))
+            elif error["type"] == "missing":
+                if error["loc"] in misspelt:
+                    continue
+                message = f"{_label(where)}{error['loc'][-1]} is missing; add it"
+            else:
+                message = _label(where) + wording.describe(error)
+            yield Problem(self.path, node.line, message)
+
+    def _keys_beside(self, error: ErrorDetails) -> list[str]:
+        return self._source.keys_beside.get((str(error["loc"][-1]), id(error["input"])), [])
+
+
+def _label(where: Where) -> str:
+    """The innermost key, since one line may hold several."""
+    return next((f"{part[:60]}: " for part in reversed(where) if isinstance(part, str)), "")

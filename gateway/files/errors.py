@@ -1,0 +1,67 @@
+"""What is wrong with a file, and where."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+Where = tuple[str | int, ...]
+"""The keys and list positions that lead to a part of a file."""
+
+_MOST_LISTED = 16
+_LONGEST_SHOWN = 60
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    path: Path
+    line: int
+    message: str
+
+    def __str__(self) -> str:
+        printable = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in self.message)
+        return f"{self.path}:{self.line}: {printable}"
+
+
+class FileError(Exception):
+    """Every problem that was found, each once, in the order of the files' lines."""
+
+    def __init__(self, problems: Iterable[Problem]) -> None:
+        self.problems = sorted(dict.fromkeys(problems), key=lambda problem: (problem.path, problem.line))
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.problems))
+
+
+def fold(text: str) -> str:
+    """`text` without the differences of letter case, character width and surrounding space."""
+    return unicodedata.normalize("NFKC", text).strip().casefold()
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it."""
+    text = str(value)
+    return f"'{text}'" if len(text) <= _LONGEST_SHOWN else f"'{text[:_LONGEST_SHOWN]}...'"
+
+
+def one_of(options: Iterable[object]) -> str:
+    *others, last = [str(option) for option in options]
+    return f"{', '.join(others)} or {last}" if others else last
+
+
+def closest(word: str, options: Iterable[str]) -> str | None:
+    by_folded = {fold(option): option for option in options}
+    matches = difflib.get_close_matches(fold(word[:_LONGEST_SHOWN]), by_folded, n=1)
+    return by_folded[matches[0]] if matches else None
+
+
+def nearest(word: str, options: Iterable[object]) -> str:
+    """The hint that follows "unknown WORD; "."""
+    names = [str(option) for option in options]
+    if match := closest(word, names):
+        return f"did you mean {match}?"
+    if not names:
+        return "there are none to choose from"
+    return f"expected one of {', '.join(names[:_MOST_LISTED])}{', ...' if len(names) > _MOST_LISTED else ''}"
