@@ -5,6 +5,7 @@ It is built from the parser's events, so that limits hold before anything has gr
 
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -70,7 +71,7 @@ class _Builder:
         self.problems: list[Problem] = []
         self._path = path
         self._expand_env = expand_env
-        self._events = yaml.parse(text, _LOADER)
+        self._events: Iterator[Any] = yaml.parse(text, _LOADER)
         self._anchors: dict[str, Node] = {}
         self._size = 0
 

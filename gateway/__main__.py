@@ -1,0 +1,5 @@
+"""`python -m gateway` is `flowgw`."""
+
+from gateway.cli.main import main
+
+main()

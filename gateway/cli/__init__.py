@@ -1,0 +1,1 @@
+"""The `flowgw` command: one thin module for each subcommand."""

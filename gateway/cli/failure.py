@@ -1,0 +1,13 @@
+"""The errors that end a command with a message instead of a traceback."""
+
+
+class Failure(Exception):
+    """An operation failed. The message goes to standard error."""
+
+    exit_code = 1
+
+
+class Misuse(Failure):
+    """The command line asks for something that does not exist or makes no sense."""
+
+    exit_code = 2
