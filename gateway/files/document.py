@@ -1,10 +1,12 @@
 """A YAML file that has been read, and its validation against a schema with a line for every problem."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from gateway.files import wording
@@ -34,7 +36,11 @@ class Document:
 
     def problem(self, where: Where, message: str) -> Problem:
         """A problem on the line of the deepest part of `where` that exists."""
-        return Problem(self.path, self._find(where)[1].line, message)
+        line = self._root.line
+        for length in range(1, len(where) + 1):
+            found, node = self._find(where[:length])
+            line = node.line if len(found) == length else line
+        return Problem(self.path, line, message)
 
     def parse(self, schema: type[Schema]) -> Schema:
         if self.data is None:
@@ -47,6 +53,29 @@ class Document:
         if self._problems:
             raise FileError(self._problems)
         return parsed
+
+    def keys(self, where: Where) -> list[str]:
+        """The keys of the mapping at `where`; none if something else is there."""
+        found, node = self._find(where)
+        return list(node.data) if found == where and isinstance(node.data, dict) else []
+
+    def salvage(self, schema: type[BaseModel], where: Where) -> dict[str, Any]:
+        """Those fields of the section at `where` that are valid or have a default.
+
+        Checks across fields can then run beside `parse`, and a file's problems all come at once.
+        """
+        found, node = self._find(where)
+        if found != where or not isinstance(node.data, dict):
+            return {}
+        values = {}
+        for name, field in schema.model_fields.items():
+            if (child := node.children.get(name)) is None:
+                if not field.is_required():
+                    values[name] = field.get_default()
+            elif not child.reported:
+                with suppress(ValidationError):
+                    values[name] = _adapter(schema, name).validate_python(child.data, context=self._source)
+        return values
 
     def _find(self, where: Where) -> tuple[Where, Node]:
         """Parts that the file lacks are passed over: pydantic puts the names of a union's members among the keys."""
@@ -83,6 +112,11 @@ class Document:
 
     def _keys_beside(self, error: ErrorDetails) -> list[str]:
         return self._source.keys_beside.get((str(error["loc"][-1]), id(error["input"])), [])
+
+
+@cache
+def _adapter(schema: type[BaseModel], name: str) -> TypeAdapter[Any]:
+    return TypeAdapter(schema.model_fields[name].rebuild_annotation())
 
 
 def _label(where: Where) -> str:

@@ -19,6 +19,7 @@ _WHOLE = r"[+-]?[0-9]{1,40}(?:\.00?)?"
 _RATIO = r"[+-]?[0-9]{1,40} ?/ ?0*[1-9][0-9]{0,39}"
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
+_NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {ord("\N{MINUS SIGN}"): ord("-")}
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _SECONDS = {
     **dict.fromkeys(("ms", "msec"), Fraction(1, 1000)),
@@ -62,7 +63,8 @@ def _word(value: object, expected: str) -> str:
         raise ValueError(f"no value; expected {expected}")
     if isinstance(value, dict | list):
         raise ValueError(f"expected {expected}, not a {'list' if isinstance(value, list) else 'mapping'}")
-    return fold(str(value)).replace("\N{MINUS SIGN}", "-")
+    # Not `fold`, which would make 102 of 10².
+    return str(value).translate(_NARROW).strip().lower()
 
 
 def parse_integer(text: object) -> int:
@@ -124,7 +126,7 @@ def _parse_access(value: object) -> Access:
     return levels[word]
 
 
-def _parse_path(value: object, info: ValidationInfo) -> Path:
+def parse_path(value: object, info: ValidationInfo) -> Path:
     _word(value, "a path")
     if "\0" in str(value):
         raise ValueError("a path cannot hold a null character")
@@ -152,5 +154,5 @@ Text = Annotated[
     BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value),
     WithJsonSchema({"type": ["string", "number", "boolean"]}),
 ]
-FilePath = Annotated[Path, BeforeValidator(_parse_path), WithJsonSchema({"type": "string"})]
+FilePath = Annotated[Path, BeforeValidator(parse_path), WithJsonSchema({"type": "string"})]
 AccessLevel = Annotated[Access, BeforeValidator(_parse_access), WithJsonSchema({"enum": list(map(str, Access))})]

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ MAX_VALUES = 100_000  # with aliases written out
 _CHARACTERS_PER_VALUE = 100  # a long text counts as several values
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TOO_DEEP = f"nested too deeply; the limit is {MAX_DEPTH} levels"
 _NULLS = ("", "~", "null", "Null", "NULL")
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?:(?P<name>[A-Za-z_]\w*+)(?::-(?P<default>[^{}]*+))?\})?")
 _SYNTAX_HINTS = (
@@ -55,6 +57,8 @@ def _syntax_problem(path: Path, text: str, error: yaml.MarkedYAMLError) -> Probl
     lines = text.rstrip().split("\n")
     found = error.problem_mark.line if error.problem_mark else 0
     opened = error.context_mark.line if error.context_mark and "block" not in (error.context or "") else found
+    if "nesting depth" in (error.problem or ""):  # the parser looks ahead, and may meet a limit of its own first
+        return Problem(path, found + 1, _TOO_DEEP)
     suspects = [min(index, len(lines) - 1) for index in (found, opened)]
     for index in suspects:
         if UNREADABLE in lines[index]:
@@ -142,20 +146,18 @@ class _Builder:
         return value
 
     def _sequence(self, line: int, depth: int) -> Node:
-        items: list[Node] = []
-        while not isinstance(event := next(self._events), yaml.SequenceEndEvent):
-            items.append(self._node(event, depth + 1))
+        items = [self._node(event, depth + 1) for event in self._until(yaml.SequenceEndEvent)]
         return Node([item.data for item in items], line, dict(enumerate(items)))
 
     def _mapping(self, line: int, depth: int, in_braces: bool) -> Node:
         children: dict[str | int, Node] = {}
         merged: dict[str | int, Node] = {}
         previous: tuple[Node, int] | None = None  # the last value, if it was plain text, and where it ended
-        while not isinstance(key_event := next(self._events), yaml.MappingEndEvent):
+        for key_event in self._until(yaml.MappingEndEvent):
             key = self._node(key_event, depth + 1)
             value = self._node(value_event := next(self._events), depth + 1)
             value.line = key.line
-            if not isinstance(key_event, yaml.ScalarEvent):
+            if not hasattr(key_event, "value"):
                 self._report(key, "a key must be a name or a number; put quotes around text with { } or [ ]")
                 continue
             name = key_event.value if key.data is None else key.data
@@ -164,7 +166,7 @@ class _Builder:
                 previous[0].data += f",{name}"
                 previous = previous[0], key_event.end_mark.index
                 continue
-            is_plain = isinstance(value_event, yaml.ScalarEvent) and not value_event.style and value.data
+            is_plain = hasattr(value_event, "value") and not value_event.style and value.data
             previous = (value, value_event.end_mark.index) if is_plain else None
             if name == "<<" and not key_event.style:
                 merged = self._merge_sources(value) | merged
@@ -175,6 +177,9 @@ class _Builder:
                 children[name] = value
         children = merged | children
         return Node({str(name): child.data for name, child in children.items()}, line, children)
+
+    def _until(self, end: type[yaml.Event]) -> Iterator[Any]:
+        return takewhile(lambda event: not isinstance(event, end), self._events)
 
     def _merge_sources(self, value: Node) -> dict[str | int, Node]:
         merged: dict[str | int, Node] = {}
@@ -188,7 +193,7 @@ class _Builder:
     def _count(self, values: int, depth: int, line: int) -> None:
         self._size += values
         if depth > MAX_DEPTH:
-            raise self._fatal(line, f"nested too deeply; the limit is {MAX_DEPTH} levels")
+            raise self._fatal(line, _TOO_DEEP)
         if self._size > MAX_VALUES:
             raise self._fatal(line, f"too many values; the limit is {MAX_VALUES:,}, with every alias written out")
 

@@ -1,0 +1,78 @@
+import asyncio
+
+import pytest
+
+from gateway.config import passwords
+from gateway.config.users import FREE_FAILURES, MAX_WAITING_PER_PEER, UserConfig, Users, hash_password
+from gateway.model.access import Access
+
+
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    monkeypatch.setattr(passwords, "_COST", (4, 8, 1))
+    monkeypatch.setattr("gateway.config.users.FIRST_DELAY", 0.001)
+
+
+def user(password, access="service"):
+    return UserConfig(password_hash=hash_password(password), access=access)
+
+
+@pytest.fixture
+def users():
+    return Users({"alice": user("right"), "bob": user("his", "read")})
+
+
+async def test_only_the_right_password_gives_a_level(users):
+    assert await users.authenticate("alice", "right", "peer") is Access.SERVICE
+    for name, password in [
+        ("alice", "his"),
+        ("alice", ""),
+        ("alice", "\ud800"),
+        ("alice", "x" * 10**6),
+        ("eve", "right"),
+    ]:
+        assert await users.authenticate(name, password, "peer") is None
+
+
+async def test_failures_slow_their_peer_alone_whether_or_not_the_user_exists(users, caplog):
+    for _ in range(FREE_FAILURES):
+        assert users.delay_for("one") == 0
+        await users.authenticate("alice", "hunter2", "one")
+        await users.authenticate("eve", "hunter2", "two")
+    first = users.delay_for("one")
+    assert first == users.delay_for("two") > users.delay_for("three") == 0
+    await users.authenticate("alice", "hunter2", "one")
+    assert users.delay_for("one") == 2 * first
+    assert len(caplog.records) == 2
+    assert "hunter2" not in caplog.text
+
+
+async def test_a_login_forgives_only_failures_under_its_own_name(users):
+    for _ in range(FREE_FAILURES):
+        await users.authenticate("alice", "guess", "peer")
+    assert await users.authenticate("bob", "his", "peer") is Access.READ
+    assert users.delay_for("peer") > 0
+    assert await users.authenticate("alice", "right", "peer") is Access.SERVICE
+    assert users.delay_for("peer") == 0
+
+
+async def test_a_flood_from_one_peer_is_cut_off_and_leaves_room_for_others(users):
+    flood = [users.authenticate("alice", "right", "flood") for _ in range(500)]
+    *results, other = await asyncio.gather(*flood, users.authenticate("bob", "his", "other"))
+    assert results.count(Access.SERVICE) == MAX_WAITING_PER_PEER
+    assert other is Access.READ
+    assert await users.authenticate("alice", "right", "flood") is Access.SERVICE
+
+
+def test_open_sessions_see_a_reload(users):
+    credential = users.credential_of("alice")
+    users.replace({"alice": user("new", "configure")})
+    assert users.access_of("alice") is Access.CONFIGURE
+    assert users.credential_of("alice") not in (credential, None)
+    assert users.access_of("bob") is users.credential_of("bob") is None
+    assert users
+    assert not Users({})
+
+
+def test_a_hash_stays_out_of_reprs():
+    assert "scrypt" not in repr(user("x"))
