@@ -1,0 +1,136 @@
+"""One SQLite file, and the thread that does all the work on it."""
+
+import asyncio
+import json
+import os
+import sqlite3
+import zlib
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from gateway.storage.directory import Directory, set_aside
+from gateway.storage.errors import DataLost, NewerFormat, StorageError, failure
+from gateway.storage.formats import APPLICATION_ID, DATABASE_VERSIONS
+
+T = TypeVar("T")
+
+to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+# A rollback journal rather than WAL: commits are rare, a read-only or full disk stays readable, and a journal that
+# persists keeps its blocks, so that small changes still commit on a full disk.
+_PRAGMAS = """
+PRAGMA journal_mode = PERSIST;
+PRAGMA journal_size_limit = 32768;
+PRAGMA synchronous = FULL;
+PRAGMA secure_delete = OFF;
+PRAGMA cache_size = -256;
+PRAGMA temp_store = MEMORY;
+"""
+
+
+class Damaged(Exception):
+    """Raised by work that finds the contents of its database unsound."""
+
+
+_DAMAGE = (Damaged, zlib.error, json.JSONDecodeError, UnicodeDecodeError)
+
+
+class Database:
+    """Each piece of work is one transaction, in the order of submission. It fails with nothing but StorageError."""
+
+    def __init__(self, directory: Directory, name: str, schema: str) -> None:
+        self.path = directory.path / name
+        self._directory = directory
+        self._schema = schema
+        self._connection: sqlite3.Connection | None = None
+        self._file: os.stat_result | None = None
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix=name)
+
+    def submit(self, work: Callable[[sqlite3.Connection], T]) -> Future[T]:
+        return self.in_thread(lambda: self._transact(work))
+
+    async def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        return await asyncio.wrap_future(self.submit(work))
+
+    def in_thread(self, work: Callable[[], T]) -> Future[T]:
+        """For slow work that needs no connection."""
+        try:
+            return self._thread.submit(work)
+        except RuntimeError:
+            refused: Future[T] = Future()
+            refused.set_exception(StorageError(f"{self.path} is closed"))
+            return refused
+
+    def close(self) -> None:
+        self.in_thread(self._disconnect)
+        self._thread.shutdown()
+
+    def _transact(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        try:
+            with self._connect() as connection:
+                return work(connection)
+        except (sqlite3.Error, OSError, *_DAMAGE) as error:
+            self._disconnect()  # a connection that was opened on a read-only disk would stay read-only
+            if _is_damage(error):
+                raise self._replace(error) from error
+            raise failure(self.path, error) from error
+
+    def _connect(self) -> sqlite3.Connection:
+        self._directory.claim()
+        if self._file and not self._is_in_place(self._file):
+            self._disconnect()
+            self._file = None
+            raise DataLost(f"{self.path} was removed or emptied while in use")
+        if self._connection is None:
+            self._connection = sqlite3.connect(self.path)
+            self._prepare(self._connection)
+            self._file = self.path.stat()
+        return self._connection
+
+    def _is_in_place(self, file: os.stat_result) -> bool:
+        try:
+            present = self.path.stat()
+        except FileNotFoundError:
+            return False
+        return present.st_ino == file.st_ino and present.st_size > 0
+
+    def _prepare(self, connection: sqlite3.Connection) -> None:
+        known = DATABASE_VERSIONS[self.path.name]
+        application, version = pragma(connection, "application_id"), pragma(connection, "user_version")
+        if application != APPLICATION_ID:
+            if connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+                raise Damaged("it is not a flowgw database")
+            connection.executescript(
+                f"PRAGMA auto_vacuum = INCREMENTAL; BEGIN; {self._schema};"
+                f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {known}; COMMIT"
+            )
+        elif version > known:
+            raise NewerFormat(self.path, version, known)
+        connection.executescript(_PRAGMAS)
+
+    def _replace(self, cause: Exception) -> StorageError:
+        try:
+            kept_as = set_aside(self.path)
+        except OSError as error:
+            return StorageError(f"{self.path} is damaged ({cause}) and cannot be set aside ({error.strerror})")
+        self._file = None
+        return DataLost(f"{self.path} is damaged ({cause})", kept_as)
+
+    def _disconnect(self) -> None:
+        if self._connection:
+            self._connection.close()
+            self._connection = None
+
+
+def pragma(connection: sqlite3.Connection, name: str) -> int:
+    return int(connection.execute(f"PRAGMA {name}").fetchone()[0])
+
+
+def _is_damage(error: Exception) -> bool:
+    if isinstance(error, sqlite3.Error):
+        code = getattr(error, "sqlite_errorcode", None)
+        if code is None:
+            return isinstance(error, sqlite3.OperationalError)  # Python's own complaint: text that is not UTF-8
+        return code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return isinstance(error, _DAMAGE)

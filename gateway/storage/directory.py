@@ -1,0 +1,73 @@
+"""The state directory, which one process holds at a time."""
+
+import fcntl
+import itertools
+import os
+import threading
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from gateway.storage.errors import StateInUse, failure
+from gateway.storage.formats import refuse_newer
+
+
+class Directory:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._descriptor: int | None = None
+        self._guard = threading.Lock()
+
+    def claim(self) -> None:
+        """Comes before any use of a file, from any thread: the directory may appear, or be replaced, at any time."""
+        with self._guard:
+            if self._is_held():
+                return
+            self.release()
+            try:
+                self._descriptor = self._lock()
+            except BlockingIOError:
+                raise StateInUse(f"{self.path} is in use by another flowgw process") from None
+            except OSError as error:
+                raise failure(self.path, error) from error
+
+    def release(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def _is_held(self) -> bool:
+        with suppress(OSError):
+            return self._descriptor is not None and os.path.samestat(os.fstat(self._descriptor), self.path.stat())
+        return False
+
+    def _lock(self) -> int:
+        """Locks the directory itself, which works on a full or read-only disk, where a lock file would not."""
+        with suppress(FileExistsError):
+            self.path.mkdir(mode=0o750, parents=True)
+        descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+        with ExitStack() as undo:
+            undo.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            refuse_newer(self.path)
+            undo.pop_all()
+        return descriptor
+
+
+def sync(path: Path) -> None:
+    """Makes a file's contents, or a directory's entries, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fdatasync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def set_aside(path: Path) -> Path:
+    """Renames a damaged file, and SQLite's rollback journal with it, and returns its new path."""
+    stem = f"{path}.damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}"
+    candidates = (Path(f"{stem}-{count}" if count else stem) for count in itertools.count())
+    target = next(candidate for candidate in candidates if not candidate.exists())
+    with suppress(FileNotFoundError):
+        Path(f"{path}-journal").rename(f"{target}-journal")
+    return path.rename(target)

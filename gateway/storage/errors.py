@@ -1,0 +1,31 @@
+"""What can go wrong with the state directory."""
+
+from pathlib import Path
+
+
+class StorageError(Exception):
+    """The message names the file and the cause."""
+
+
+class StateInUse(StorageError):
+    """Another process holds the state directory."""
+
+
+class NewerFormat(StorageError):
+    def __init__(self, path: Path, found: int, known: int) -> None:
+        super().__init__(
+            f"{path} was written by a newer version of flowgw (format {found}; this one reads up to {known}). "
+            "Nothing was changed: run the newer version, or choose another state_dir"
+        )
+
+
+class DataLost(StorageError):
+    """A database was damaged or removed. The next use finds an empty one in its place."""
+
+    def __init__(self, message: str, kept_as: Path | None = None) -> None:
+        super().__init__(message)
+        self.kept_as = kept_as
+
+
+def failure(path: Path, error: Exception) -> StorageError:
+    return StorageError(f"{path}: {getattr(error, 'strerror', None) or error}")

@@ -1,0 +1,150 @@
+"""The reading log: every reading is appended once, then replayed by cursors and queried by device and time."""
+
+import asyncio
+from collections.abc import Collection, Mapping
+from functools import partial
+
+from gateway.model.points import DeviceInfo, PointInfo
+from gateway.model.reading import Reading
+from gateway.model.store import LiveStore
+from gateway.storage.cursor import Cursor
+from gateway.storage.history import END_OF_TIME, HistoryQuery, Page, Snapshot
+from gateway.storage.ledger import Ledger
+from gateway.storage.records import Layout, Presenter, Record, in_unit, layout_of
+from gateway.storage.trend import Trend, TrendQuery
+
+
+class ReadingLog:
+    """Readings come back in the units that their device has in the live store now. Times are ms since the epoch."""
+
+    def __init__(self, ledger: Ledger, store: LiveStore) -> None:
+        self._ledger = ledger
+        self._store = store
+        self._cursors: dict[str, Cursor] = {}
+        self._layouts: dict[str, tuple[Mapping[str, PointInfo], Layout]] = {}
+        self._presenters: dict[str, Presenter] = {}
+
+    @property
+    def limit(self) -> int:
+        """In bytes. A new limit takes effect within seconds."""
+        return self._ledger.limit
+
+    @limit.setter
+    def limit(self, limit: int) -> None:
+        self._ledger.limit = limit
+
+    @property
+    def size(self) -> int:
+        """Bytes in the database, which has all but the newest readings."""
+        return self._ledger.archived.size
+
+    @property
+    def count(self) -> int:
+        """Readings from the oldest that is held to the newest."""
+        return self._ledger.marks.end + 1 - self._ledger.oldest
+
+    @property
+    def dropped(self) -> int:
+        """Readings given up since the process started, delivered or not."""
+        return self._ledger.drops.total
+
+    @property
+    def undelivered(self) -> dict[str, int]:
+        """By cursor, the dropped readings that it had not acknowledged."""
+        return {name: self._ledger.drops.undelivered[name] for name in self._cursors}
+
+    def append(self, info: DeviceInfo, reading: Reading) -> Reading:
+        """Gives the reading its `seq`. Once this returns, the reading survives the death of the process."""
+        names = tuple(reading.values)
+        known = self._layouts.get(info.name)
+        if known is None or known[0] is not info.points or known[1].names != names:
+            units = tuple(map(Presenter(info.points).unit_of, names))
+            known = self._layouts[info.name] = info.points, layout_of(names, units)
+        marks = self._ledger.marks
+        reading.seq = marks.devices.get(info.name, (0, 0))[0] + 1
+        values, quality = tuple(reading.values.values()), dict(reading.quality) if reading.quality else None
+        self._ledger.add(Record(marks.end + 1, info.name, reading.seq, reading.timestamp, known[1], values, quality))
+        for cursor in self._cursors.values():
+            cursor.wake()
+        return reading
+
+    def cursor(self, name: str) -> Cursor:
+        """A name that was never used starts at the end of the log; any other, after what it last acknowledged."""
+        if name not in self._cursors:
+            ledger = self._ledger
+            cursor = self._cursors[name] = Cursor(name, ledger, self._present)
+            ledger.readers[name] = cursor.rewind
+            ledger.marks.cursors.setdefault(name, ledger.marks.end)
+            ledger.skip(name, range(ledger.oldest), "they left the reading log while it was not running")
+            ledger.note_cursors()
+        self._cursors[name].rewind()
+        return self._cursors[name]
+
+    async def history(
+        self,
+        device: str,
+        points: str | Collection[str] | None = None,
+        start: int | None = None,
+        end: int | None = None,
+        limit: int = 1000,
+        newest_first: bool = False,
+        *,
+        after: str | None = None,
+    ) -> Page:
+        """The readings with `start <= timestamp <= end` that have any of `points`, cut down to those points.
+
+        None means every point, or no bound. For the next page, repeat the call with `after=page.token`.
+        Raises ValueError for a token that is none, and StorageError if the disk cannot be read.
+        """
+        wanted = None if points is None else frozenset([points] if isinstance(points, str) else points)
+        query = HistoryQuery(
+            wanted, _within_time(start, -END_OF_TIME), _within_time(end, END_OF_TIME), limit, newest_first, after
+        )
+        log = self._snapshot(device)
+        if not log.through:
+            return await asyncio.to_thread(query.run, log, None)
+        return await self._ledger.read(partial(query.run, log))
+
+    async def trend(self, device: str, point: str, start: int, end: int, buckets: int = 300) -> Trend:
+        """A number or flag with `start <= timestamp <= end`, in at most `buckets` slices. Raises as `history` does."""
+        log = self._snapshot(device)
+        query = TrendQuery(log, point, _within_time(start, 0), _within_time(end, 0), buckets)
+        while log.through and await self._ledger.read(query.step):
+            pass
+        return await asyncio.to_thread(query.finish)
+
+    def last_value(self, device: str, point: str, unit: str | None) -> tuple[int, float] | None:
+        """The timestamp and value of the last number logged for a point, even if that reading was trimmed since."""
+        newest = self._ledger.archived.last_values.get(device, {}).get(point)
+        for record in reversed(self._ledger.tail):
+            if record.device == device and point in record.layout.names:
+                index = record.layout.names.index(point)
+                value = record.values[index]
+                if value is not None and not isinstance(value, bool | str):
+                    newest = record.timestamp, value, record.layout.units[index]
+                    break
+        if newest is None:
+            return None
+        converted = in_unit(newest[1], newest[2], unit)
+        return None if converted is None else (newest[0], converted)
+
+    def _presenter(self, device: str) -> Presenter:
+        live = self._store.devices.get(device)
+        points = live.info.points if live else None
+        presenter = self._presenters.get(device)
+        if presenter is None or presenter.points is not points:
+            presenter = self._presenters[device] = Presenter(points)
+        return presenter
+
+    def _present(self, record: Record) -> Reading:
+        return self._presenter(record.device).reading(record)
+
+    def _snapshot(self, device: str) -> Snapshot:
+        ledger = self._ledger
+        known = device in ledger.marks.devices  # any other name may be a client's invention
+        through = ledger.archived.positions.stop - 1 if known else 0
+        return Snapshot(device, ledger.tail[:], through, self._presenter(device) if known else Presenter(None))
+
+
+def _within_time(timestamp: int | None, default: int) -> int:
+    return default if timestamp is None else max(-END_OF_TIME, min(END_OF_TIME, timestamp))

@@ -1,0 +1,37 @@
+"""How far the log has come. Kept twice, with the readings and in the small state, so that either may be lost."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+LEAST_GAP = 10_000
+SHORTEST_POLL = 5  # ms; no serial line gives one meter's readings faster
+
+
+@dataclass(slots=True)
+class Marks:
+    end: int = 0  # the position of the newest reading
+    devices: dict[str, tuple[int, int]] = field(default_factory=dict)  # each one's newest seq, and its timestamp
+    cursors: dict[str, int] = field(default_factory=dict)  # each one's acknowledged position
+
+    @classmethod
+    def from_json(cls, stored: Any) -> Self:
+        if stored is None:
+            return cls()
+        devices = {name: (seq, timestamp) for name, (seq, timestamp) in stored["devices"].items()}
+        return cls(stored["end"], devices, dict(stored["cursors"]))
+
+    def to_json(self) -> dict[str, Any]:
+        return {"end": self.end, "devices": dict(self.devices), "cursors": dict(self.cursors)}
+
+    def include(self, other: "Marks") -> None:
+        """Every mark only rises, so the higher of two is the newer."""
+        self.end = max(self.end, other.end)
+        for name, newest in other.devices.items():
+            self.devices[name] = max(self.devices.get(name, newest), newest)
+        for name, position in other.cursors.items():
+            self.cursors[name] = max(self.cursors.get(name, position), position)
+
+    def skip_unrecorded(self, now: int) -> None:
+        """Moves each seq past any that could have been published, and never stored, since the one that is known."""
+        for name, (seq, timestamp) in self.devices.items():
+            self.devices[name] = seq + LEAST_GAP + max(0, now - timestamp) // SHORTEST_POLL, max(now, timestamp)

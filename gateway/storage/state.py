@@ -1,0 +1,113 @@
+"""Small durable state: JSON values by key, all of them held in memory."""
+
+import asyncio
+import json
+import logging
+import sqlite3
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+from gateway.model.store import LiveStore
+from gateway.storage.alarms import Alarms
+from gateway.storage.database import Database
+from gateway.storage.directory import Directory
+from gateway.storage.errors import DataLost, StorageError
+from gateway.storage.formats import STATE
+
+logger = logging.getLogger(__name__)
+
+FLUSH_INTERVAL = 30.0
+RETRY_INTERVAL = 5.0
+
+_SCHEMA = "CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID"
+
+
+class StateStore:
+    def __init__(self, directory: Directory, store: LiveStore) -> None:
+        self._database = Database(directory, STATE, _SCHEMA)
+        self._alarms = Alarms(store, "state", "totals and write budgets")
+        self._values: dict[str, Any] = {}  # None marks a deleted key
+        self._changed: set[str] = set()
+        self._loaded = False
+        self._failing = False
+        self._flush_now()
+
+    def get(self, key: str) -> Any | None:
+        return self._values.get(key)
+
+    def save_later(self, key: str, value: Any) -> None:
+        """None deletes the key."""
+        self._values[key] = value
+        self._changed.add(key)
+
+    async def save(self, key: str, value: Any) -> None:
+        """Returns once this and every pending value would survive a power cut. Cancelling does not undo it."""
+        json.dumps(value)  # a value that cannot be stored is the caller's error
+        self.save_later(key, value)
+        await self.flush()
+
+    async def flush(self) -> None:
+        try:
+            await self._flush()
+        except DataLost:
+            await self._flush()
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(RETRY_INTERVAL if self._failing else FLUSH_INTERVAL)
+            self._alarms.review()
+            if self._changed or self._failing:
+                with suppress(StorageError):
+                    await self.flush()
+
+    def close(self) -> None:
+        if self._changed:
+            self._flush_now()
+        self._database.close()
+
+    async def _flush(self) -> None:
+        with self._writing() as writing:
+            await asyncio.wrap_future(writing)
+
+    def _flush_now(self) -> None:
+        with suppress(StorageError):
+            with suppress(DataLost), self._writing():
+                return
+            with self._writing():
+                return
+
+    @contextmanager
+    def _writing(self) -> Iterator[Future[dict[str, Any]]]:
+        """Starts writing what has changed. Leaving the block waits for that, unless the block has awaited it."""
+        changes = {key: self._values[key] for key in self._changed}
+        self._changed.clear()
+        writing = self._database.submit(partial(_exchange, changes, not self._loaded))
+        try:
+            yield writing
+            stored = writing.result()
+        except BaseException as error:
+            self._changed.update(self._values if isinstance(error, DataLost) else changes)
+            if isinstance(error, StorageError):
+                self._failing = True
+                self._alarms.report(error)
+            raise
+        if not self._loaded:
+            self._values = stored | self._values
+        self._loaded, self._failing = True, False
+        self._alarms.recovered()
+
+
+def _exchange(changes: Mapping[str, Any], load: bool, connection: sqlite3.Connection) -> dict[str, Any]:
+    for key, value in changes.items():
+        if value is None:
+            connection.execute("DELETE FROM state WHERE key = ?", (key,))
+            continue
+        try:
+            connection.execute("REPLACE INTO state VALUES (?, ?)", (key, json.dumps(value)))
+        except (TypeError, ValueError):  # one bad value must not hold back the others
+            logger.exception("the state %r cannot be stored", key)
+    rows = connection.execute("SELECT key, value FROM state") if load else ()
+    return {key: json.loads(text) for key, text in rows}

@@ -1,0 +1,47 @@
+"""The three stores of a state directory, opened, kept up and closed together."""
+
+import asyncio
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+from gateway.model.store import LiveStore
+from gateway.storage.audit import AuditTrail
+from gateway.storage.directory import Directory
+from gateway.storage.errors import NewerFormat, StateInUse, StorageError
+from gateway.storage.ledger import Ledger
+from gateway.storage.log import ReadingLog
+from gateway.storage.state import StateStore
+
+
+class Storage:
+    def __init__(self, directory: Directory, store: LiveStore, log_limit: int) -> None:
+        self.state = StateStore(directory, store)
+        self.audit = AuditTrail(directory, store)
+        self._ledger = Ledger(directory, store, self.state, log_limit)
+        self.log = ReadingLog(self._ledger, store)
+        self._closing = ExitStack()
+        for close in (directory.release, self.state.close, self.audit.close, self._ledger.close):  # last first
+            self._closing.callback(close)
+
+    @classmethod
+    def open(cls, state_dir: Path, store: LiveStore, log_limit: int) -> Self:
+        """Raises StateInUse or NewerFormat. Any other trouble raises an alarm, and the work goes on in memory."""
+        directory = Directory(state_dir)
+        try:
+            directory.claim()
+        except (StateInUse, NewerFormat):
+            raise
+        except StorageError:
+            pass  # each store meets the same error, and reports it
+        return cls(directory, store, log_limit)
+
+    async def run(self) -> None:
+        """Flushes, packs, trims and retries, until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            for part in (self.state, self.audit, self._ledger):
+                tasks.create_task(part.run())
+
+    def close(self) -> None:
+        """Blocks until everything is on disk. Cancel `run` first."""
+        self._closing.close()
