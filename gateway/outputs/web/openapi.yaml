@@ -1,0 +1,428 @@
+openapi: 3.1.0
+info:
+  title: flowmeter-gateway
+  version: set when served
+  description: >-
+    Live values, history and writes for the meters of one gateway. Times are UTC, in ISO 8601. Later releases may add
+    keys to any object. Requests with an unknown Host, and writes from another site's pages, get 403.
+servers:
+  - url: ..
+security:
+  - basic: []
+  - {}
+
+paths:
+  /healthz:
+    get:
+      operationId: getHealth
+      summary: Whether the process works
+      security: []
+      responses:
+        "200": {$ref: "#/components/responses/Probe"}
+  /readyz:
+    get:
+      operationId: getReadiness
+      summary: Whether every port is open and every output connected
+      security: []
+      responses:
+        "200": {$ref: "#/components/responses/Probe"}
+        "503": {$ref: "#/components/responses/Probe"}
+  /metrics:
+    get:
+      operationId: getMetrics
+      summary: Readings and counters for Prometheus
+      responses:
+        "200":
+          description: The text exposition format, version 0.0.4.
+          content: {text/plain: {schema: {type: string}}}
+        4XX: &refusal {$ref: "#/components/responses/Failure"}
+  /api/openapi.json:
+    get:
+      operationId: getDescription
+      summary: This description
+      security: []
+      responses:
+        "200":
+          description: An OpenAPI document.
+          content: {application/json: {schema: {type: object}}}
+        4XX: *refusal
+  /api/status:
+    get:
+      operationId: getStatus
+      summary: The buses, the outputs and the gateway's own alarms
+      responses:
+        "200":
+          description: The present state.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        4XX: *refusal
+  /api/devices:
+    get:
+      operationId: listDevices
+      summary: Every meter with its latest reading
+      responses:
+        "200":
+          description: One object for each meter.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Summary"}}}}
+        4XX: *refusal
+  /api/devices/{device}:
+    parameters: &device [$ref: "#/components/parameters/device"]
+    get:
+      operationId: getDevice
+      summary: A meter's latest reading, its settings and its counters
+      responses:
+        "200":
+          description: The meter.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Device"}}}
+        4XX: *refusal
+  /api/devices/{device}/meta:
+    parameters: *device
+    get:
+      operationId: getMeta
+      summary: A meter's points, with units and ranges, and its commands
+      responses:
+        "200":
+          description: What the meter offers.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Meta"}}}
+        4XX: *refusal
+  /api/devices/{device}/trend:
+    parameters: *device
+    get:
+      operationId: getTrend
+      summary: A number's least and greatest value in equal spans of time
+      parameters:
+        - {name: point, in: query, required: true, schema: {type: string}, example: flow_rate}
+        - {name: buckets, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 300}}
+        - $ref: "#/components/parameters/start"
+        - $ref: "#/components/parameters/end"
+        - $ref: "#/components/parameters/last"
+      responses:
+        "200":
+          description: The spans that hold readings, oldest first.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Trend"}}}
+        4XX: *refusal
+        "503": *refusal
+  /api/devices/{device}/history.csv:
+    parameters: *device
+    get:
+      operationId: exportHistory
+      summary: Every logged reading of a time range
+      parameters:
+        - $ref: "#/components/parameters/start"
+        - $ref: "#/components/parameters/end"
+        - $ref: "#/components/parameters/last"
+      responses:
+        "200":
+          description: A row for each reading, oldest first.
+          content: {text/csv: {schema: {type: string}}}
+        4XX: *refusal
+        "503": *refusal
+  /api/devices/{device}/set:
+    parameters: *device
+    post:
+      operationId: setValues
+      summary: Write settings, and read them back
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [values]
+              properties:
+                id: {$ref: "#/components/schemas/Id"}
+                values: {type: object, additionalProperties: {type: [number, boolean, string]}}
+      responses: &verdicts
+        "200":
+          description: The meter has confirmed it.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Success"}}}
+        "400": {$ref: "#/components/responses/Failure", description: bad_request}
+        "401": {$ref: "#/components/responses/Failure", description: "forbidden: a login is needed"}
+        "403": {$ref: "#/components/responses/Failure", description: forbidden}
+        "404": {$ref: "#/components/responses/Failure", description: unknown_point}
+        "409": {$ref: "#/components/responses/Failure", description: busy}
+        "422": {$ref: "#/components/responses/Failure", description: "read_only, invalid_value, out_of_range"}
+        "429": {$ref: "#/components/responses/Failure", description: rate_limited}
+        "502": {$ref: "#/components/responses/Failure", description: "device_rejected, verify_failed, command_failed"}
+        "503": {$ref: "#/components/responses/Failure", description: "device_offline, storage_failed"}
+        "504": {$ref: "#/components/responses/Failure", description: outcome_unknown}
+  /api/devices/{device}/command:
+    parameters: *device
+    post:
+      operationId: runCommand
+      summary: Run a command, and wait for its end
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [command]
+              properties:
+                id: {$ref: "#/components/schemas/Id"}
+                command: {type: string}
+      responses: *verdicts
+  /api/audit:
+    get:
+      operationId: getAudit
+      summary: The latest write requests from every channel, refusals included
+      parameters:
+        - {name: device, in: query, schema: {type: string}}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+      responses:
+        "200":
+          description: Newest first.
+          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/AuditEntry"}}}}
+        4XX: *refusal
+  /api/session:
+    get:
+      operationId: getSession
+      summary: Who the caller is, and what they may do
+      responses: &session
+        "200":
+          description: The caller, from now on.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Session"}}}
+        4XX: *refusal
+    post:
+      operationId: logIn
+      summary: Log in, and get a session cookie
+      security: []
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [user, password]
+              properties: {user: {type: string}, password: {type: string}}
+      responses: *session
+    delete:
+      operationId: logOut
+      summary: End the session
+      security: []
+      responses: *session
+  /api/live:
+    get:
+      operationId: getLive
+      summary: The console's own feed, whose shape may change with any release
+      parameters:
+        - {name: since, in: query, schema: {type: string}, description: The cursor of the previous answer.}
+        - {name: device, in: query, schema: {type: string}, description: A meter to give in full.}
+      responses:
+        "200":
+          description: What has changed.
+          content: {application/json: {schema: {type: object}}}
+        4XX: *refusal
+
+components:
+  securitySchemes:
+    basic: {type: http, scheme: basic, description: One of the site file's users.}
+
+  parameters:
+    device: {name: device, in: path, required: true, schema: {type: string}}
+    start: {name: start, in: query, schema: {type: string, format: date-time}, description: Included.}
+    end: {name: end, in: query, schema: {type: string, format: date-time}, description: "Excluded. Default: now."}
+    last:
+      name: last
+      in: query
+      schema: {type: string, default: 1h}
+      description: In place of `start`, the length of the range, in seconds or as in `15min`.
+
+  responses:
+    Probe:
+      description: The verdict alone.
+      content:
+        application/json:
+          schema: {type: object, required: [ok], properties: {ok: {type: boolean}}}
+    Failure:
+      description: Why the request failed.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Failure"}}}
+
+  schemas:
+    Id: {type: [string, "null"], description: A request that repeats a recent id and its content does not run twice.}
+    Time: {type: string, format: date-time}
+    Access: {enum: [none, read, configure, service]}
+    Values: {type: object, additionalProperties: {type: [number, boolean, string, "null"]}, description: Null is bad.}
+    Reading:
+      type: object
+      required: [device, timestamp, values, quality]
+      properties: &reading
+        device: {type: string}
+        timestamp: {type: [string, "null"], format: date-time, description: Null until the meter has been read.}
+        seq: {type: integer}
+        values: {$ref: "#/components/schemas/Values"}
+        quality: {type: object, additionalProperties: {type: string}, description: The points that are not good.}
+    Summary:
+      type: object
+      required: [device, timestamp, values, quality, model, bus, address, online, age]
+      properties: &summary
+        <<: *reading
+        model: {type: string}
+        bus: {type: string}
+        address: {type: integer}
+        online: {type: [boolean, "null"], description: Null until it first answers or is given up.}
+        age: {type: [number, "null"], description: Seconds since it last gave a reading.}
+    Device:
+      type: object
+      required: [device, timestamp, values, quality, model, bus, address, online, age, settings, counters]
+      properties:
+        <<: *summary
+        settings: {$ref: "#/components/schemas/Reading"}
+        counters: {$ref: "#/components/schemas/Counters"}
+        cycle_time: {type: [number, "null"], description: Seconds between its readings.}
+        write_budget: {type: number, description: Requests that it may still take at once.}
+        lifetime_writes: {type: integer, description: Registers written by this gateway.}
+    Counters:
+      type: object
+      required: [requests, timeouts, bad_frames, exceptions]
+      properties:
+        requests: {type: integer}
+        timeouts: {type: integer}
+        bad_frames: {type: integer}
+        exceptions: {type: integer}
+    Meta:
+      type: object
+      required: [model, vendor, product, poll_interval, access, points, commands]
+      properties:
+        model: {type: string}
+        vendor: {type: string}
+        product: {type: string}
+        bus: {type: string}
+        address: {type: integer}
+        poll_interval: {type: number}
+        access: {$ref: "#/components/schemas/Access", description: The site file's cap for this meter.}
+        points: {type: object, additionalProperties: {$ref: "#/components/schemas/Point"}}
+        commands:
+          type: object
+          additionalProperties:
+            type: object
+            required: [description, access]
+            properties: {description: {type: string}, access: {$ref: "#/components/schemas/Access"}}
+    Point:
+      type: object
+      required: [description, group, kind, unit, writable]
+      properties:
+        description: {type: string}
+        group: {enum: [measurement, status, setting]}
+        kind: {enum: [number, flag, choice, text]}
+        unit: {type: [string, "null"]}
+        writable: {type: boolean}
+        access: {$ref: "#/components/schemas/Access"}
+        choices: {type: array, items: {type: [string, number]}}
+        minimum: {type: number}
+        maximum: {type: number}
+        step: {type: number}
+        counter: {type: boolean}
+        alarm: {enum: [fault, process]}
+    Trend:
+      type: object
+      required: [device, point, unit, start, end, bucket_seconds, buckets]
+      properties:
+        device: {type: string}
+        point: {type: string}
+        unit: {type: [string, "null"]}
+        start: {$ref: "#/components/schemas/Time"}
+        end: {$ref: "#/components/schemas/Time"}
+        bucket_seconds: {type: number}
+        buckets:
+          type: array
+          items:
+            type: object
+            required: [timestamp, min, max, count, uncertain, bad]
+            properties:
+              timestamp: {$ref: "#/components/schemas/Time"}
+              min: {type: [number, "null"], description: Null if every value was bad.}
+              max: {type: [number, "null"]}
+              count: {type: integer, description: Readings of any quality.}
+              uncertain: {type: integer}
+              bad: {type: integer}
+    Success:
+      type: object
+      required: [id, ok, values]
+      properties:
+        id: {$ref: "#/components/schemas/Id"}
+        ok: {const: true}
+        values: {$ref: "#/components/schemas/Values", description: "As read back, side effects included."}
+        note: {type: string, description: Something that the user has to do next.}
+    Failure:
+      type: object
+      required: [id, ok, error]
+      properties:
+        id: {$ref: "#/components/schemas/Id"}
+        ok: {const: false}
+        error:
+          type: object
+          required: [code, message]
+          properties:
+            code:
+              enum: [bad_request, unknown_point, read_only, forbidden, invalid_value, out_of_range, rate_limited, busy,
+                     storage_failed, device_offline, device_rejected, verify_failed, command_failed, outcome_unknown]
+            message: {type: string}
+        values: {$ref: "#/components/schemas/Values", description: What changed all the same.}
+        note: {type: string}
+    AuditEntry:
+      type: object
+      required: [timestamp, device, channel, user, kind, request, old, new, outcome, message]
+      properties:
+        timestamp: {$ref: "#/components/schemas/Time"}
+        device: {type: string}
+        channel: {type: string}
+        user: {type: [string, "null"]}
+        kind: {enum: [set, command, note]}
+        request: {description: What was asked for.}
+        old: {$ref: "#/components/schemas/Values"}
+        new: {$ref: "#/components/schemas/Values"}
+        outcome: {type: string, description: "`ok`, an error code, or `not_recorded` on a note."}
+        message: {type: string}
+    Session:
+      type: object
+      required: [user, access, has_users]
+      properties:
+        user: {type: [string, "null"]}
+        access: {$ref: "#/components/schemas/Access"}
+        has_users: {type: boolean, description: Whether anyone can log in.}
+    Status:
+      type: object
+      required: [site, version, ready, buses, outputs, alarms, log]
+      properties:
+        site: {type: string}
+        version: {type: string}
+        ready: {type: boolean}
+        log:
+          type: object
+          required: [readings, size, limit, dropped]
+          properties:
+            readings: {type: integer}
+            size: {type: integer, description: In bytes.}
+            limit: {type: integer, description: In bytes.}
+            dropped: {type: integer, description: Readings that left the log before an output sent them.}
+        buses:
+          type: array
+          items:
+            type: object
+            required: [name, port, line, open, problem, load, cycle_time, overloaded, counters]
+            properties:
+              name: {type: string}
+              port: {type: string}
+              line: {type: string}
+              open: {type: boolean}
+              problem: {type: [string, "null"]}
+              load: {type: number}
+              cycle_time: {type: [number, "null"]}
+              overloaded: {type: boolean}
+              counters: {$ref: "#/components/schemas/Counters"}
+        outputs:
+          type: array
+          items:
+            type: object
+            required: [name, connected, problem, backlog]
+            properties:
+              name: {type: string}
+              connected: {type: boolean}
+              problem: {type: [string, "null"]}
+              backlog: {type: [integer, "null"]}
+        alarms:
+          type: array
+          items:
+            type: object
+            required: [name, message]
+            properties: {name: {type: string}, message: {type: string}}

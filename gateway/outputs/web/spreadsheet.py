@@ -1,0 +1,43 @@
+"""Readings as CSV that a spreadsheet can open safely."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+
+from gateway.model.points import DeviceInfo, Group, Value
+from gateway.model.quality import NOT_READ
+from gateway.model.reading import Reading, iso_time
+
+Columns = Mapping[str, str | None]  # each point's unit
+
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+
+
+def columns_of(info: DeviceInfo) -> Columns:
+    return {name: point.unit for name, point in info.points.items() if point.group is not Group.SETTING}
+
+
+def heading(columns: Columns) -> str:
+    return _line(
+        ["timestamp", "seq", *(f"{name} [{unit}]" if unit else name for name, unit in columns.items()), "quality"]
+    )
+
+
+def row(columns: Columns, reading: Reading) -> str:
+    quality = {name: NOT_READ for name in columns if name not in reading.values} | dict(reading.quality)
+    remarks = " ".join(f"{name}={quality[name]}" for name in columns if name in quality)
+    return _line([iso_time(reading.timestamp), reading.seq, *map(reading.values.get, columns), remarks or "good"])
+
+
+def _line(values: Iterable[Value]) -> str:
+    line = io.StringIO()
+    csv.writer(line).writerow(map(_cell, values))
+    return line.getvalue()
+
+
+def _cell(value: Value) -> Value:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, str) and (value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r", "\n"))):
+        return f"'{value}"
+    return value

@@ -1,0 +1,84 @@
+// One setting's control. Live values pass into it only while the user has not touched it.
+
+import { h, patch, render, setText } from "./dom.js";
+import { exact, label, NO_VALUE, qualityText, unitSymbol } from "./format.js";
+
+const DECIMAL = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
+
+const choicesOf = (info) => (info.kind === "flag" ? [false, true] : info.choices);
+
+function rangeText({ minimum, maximum, step, choices }) {
+  if (choices) return "";
+  const parts = [];
+  if (minimum != null && maximum != null) parts.push(`${minimum} to ${maximum}`);
+  else if (minimum != null) parts.push(`at least ${minimum}`);
+  else if (maximum != null) parts.push(`at most ${maximum}`);
+  if (step != null) parts.push(`steps of ${step}`);
+  return parts.join(", ");
+}
+
+export class Field {
+  edited = false;
+
+  constructor(point, info) {
+    this.point = point;
+    const id = `setting-${point}`;
+    const attributes = { id, name: point, "aria-describedby": `${id}-about ${id}-hint`, oninput: () => (this.edited = true) };
+    // Not type=number: browsers turn "1,5" into 15 there, and the mouse wheel changes the value.
+    this.control = choicesOf(info) ? h("select", attributes) : h("input", { ...attributes, autocomplete: "off", placeholder: NO_VALUE });
+    this.unit = h("span", { class: "unit" });
+    this.hint = h("small", { id: `${id}-hint`, class: "hint" });
+    this.node = h(
+      "div",
+      { "data-setting": point },
+      h("div", {}, h("label", { for: id }, label(point)), h("small", { id: `${id}-about` }, info.description)),
+      h("div", {}, h("div", { class: "control" }, this.control, this.unit), this.hint),
+    );
+  }
+
+  /** What the control holds; undefined if that is no value of this setting's kind. */
+  get value() {
+    const text = this.control.value;
+    const choices = choicesOf(this.info);
+    if (choices) return [...choices, this.current].find((choice) => choice !== null && String(choice) === text);
+    if (this.info.kind === "text") return text;
+    const number = text.normalize("NFKC").replace("−", "-").trim();
+    return DECIMAL.test(number) && Number.isFinite(Number(number)) ? Number(number) : undefined;
+  }
+
+  get changed() {
+    return this.edited && this.control.value !== String(this.current ?? "") && this.value !== this.current;
+  }
+
+  get malformed() {
+    return this.changed && this.value === undefined;
+  }
+
+  /** `barrier` says why it cannot be written, if so. */
+  show(info, current, quality, barrier) {
+    Object.assign(this, { info, current });
+    const locked = !info.writable || barrier !== "";
+    if (locked || (!this.changed && document.activeElement !== this.control)) this.edited = false;
+    if (choicesOf(info)) this.showChoices();
+    if (!this.edited) patch(this.control, { value: String(current ?? "") });
+    patch(this.control, { disabled: locked, ariaInvalid: String(this.malformed) });
+    setText(this.unit, unitSymbol(info.unit));
+    const look = this.malformed || quality !== "good" ? " wrong" : this.changed ? " changed" : "";
+    patch(this.node, { className: `field${look}` });
+    const hints = [
+      this.malformed && (choicesOf(info) ? "Choose a value" : "Enter a number, such as 1.5"),
+      quality !== "good" && qualityText(quality),
+      this.changed && `now ${exact(current, info.unit)}`,
+      info.writable ? rangeText(info) : "read-only",
+    ];
+    setText(this.hint, hints.filter(Boolean).join(" · "));
+  }
+
+  showChoices() {
+    const choices = choicesOf(this.info);
+    const listed = choices.includes(this.current) ? choices : [this.current, ...choices];
+    const chosen = this.control.value;
+    render(this.control, listed, () => listed.map((choice) => h("option", { value: String(choice ?? "") }, exact(choice))));
+    patch(this.control, { value: chosen });
+  }
+}

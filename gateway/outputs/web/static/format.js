@@ -1,0 +1,58 @@
+// Values, names and times as people read them.
+
+export const NO_VALUE = "—";
+
+const SYMBOLS = { degC: "°C", degF: "°F" };
+
+export const unitSymbol = (unit) => SYMBOLS[unit] ?? (unit ?? "").replace(/(?<=m|ft)[23]/, (n) => (n === "2" ? "²" : "³"));
+
+export const words = (name) => name.replaceAll("_", " ");
+
+export const label = (name) => words(name).replace(/^./, (first) => first.toUpperCase());
+
+export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
+
+export const grouped = (number) => number.toLocaleString("en").replaceAll(",", "\u202f");
+
+/** A value in full, as a setting holds it. */
+export function exact(value, unit) {
+  if (value == null) return NO_VALUE;
+  if (typeof value === "boolean") return value ? "on" : "off";
+  if (typeof value === "object") return JSON.stringify(value);
+  return `${value} ${unitSymbol(unit)}`.trim();
+}
+
+/** A measured value with as many decimals as its step has, so that it does not jump about as it changes. */
+export function measured(value, { step, counter }) {
+  if (typeof value === "boolean") return value ? "Yes" : "No";
+  if (typeof value !== "number") return exact(value);
+  const decimals = [0, 1, 2, 3, 4, 5, 6].find((places) => step && Number(step.toFixed(places)) === step);
+  if (decimals !== undefined && Number(value.toFixed(decimals)) === value) return value.toFixed(decimals);
+  const wholeDigits = String(Math.trunc(Math.abs(value))).length;
+  return String(Number(value.toPrecision(Math.max(wholeDigits, counter ? 10 : 5))));
+}
+
+/** `bad_no_response` reads "Bad: no response". */
+export const qualityText = (quality) => label(quality.replace("_", ": "));
+
+export function duration(seconds) {
+  if (seconds == null) return NO_VALUE;
+  if (seconds < 1) return `${Math.round(seconds * 1000)} ms`;
+  if (seconds < 120) return `${Number(seconds.toFixed(1))} s`;
+  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
+  if (seconds < 172800) return `${Math.floor(seconds / 3600)} h`;
+  return `${Math.floor(seconds / 86400)} days`;
+}
+
+export function ageText(seconds) {
+  if (seconds == null) return "no data yet";
+  return seconds < 1 ? "just now" : `${duration(Math.floor(seconds))} ago`;
+}
+
+/** `2026-03-01 14:05:09`, in the browser's time zone. */
+export function localTime(time) {
+  const date = new Date(time);
+  return new Date(date - date.getTimezoneOffset() * 60000).toISOString().slice(0, 19).replace("T", " ");
+}
+
+export const TIME_ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone;

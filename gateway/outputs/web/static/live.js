@@ -1,0 +1,81 @@
+// The page's copy of the gateway's state, kept current by asking for what has changed.
+
+import { call, Refusal } from "./api.js";
+
+const INTERVAL = 1000;
+const TIMEOUT = 5000;
+const LEVELS = ["none", "read", "configure", "service"];
+
+export const live = {
+  link: "connecting", // or live, lost, or locked until someone logs in
+  session: null,
+  status: null,
+  meters: new Map(),
+  detail: null, // of the watched meter
+};
+
+let notify, watched, timer;
+let latest = null; // the last answer, and when it came
+let round = 0;
+
+/** Seconds since the last answer. The steady clock may stand still while a phone sleeps; the calendar does not. */
+const elapsed = () => Math.max(performance.now() - latest.steady, Date.now() - latest.calendar) / 1000;
+
+/** Both instants are on the gateway's own steady clock, so the browser's date plays no part. */
+export const ageOf = (meter) => (meter.heard_at == null ? null : latest.clock - meter.heard_at + elapsed());
+
+export const gatewayTime = () => Date.parse(latest.time) + elapsed() * 1000;
+
+const covers = (held, needed) => LEVELS.indexOf(held) >= LEVELS.indexOf(needed);
+
+/** Why this user cannot write something of level `needed` to the watched meter; empty if they can. */
+export function obstacle(needed) {
+  const cap = live.detail.meta.access;
+  if (!covers(cap, needed)) return `The site file limits this meter to ${cap} access.`;
+  return covers(live.session.access, needed) ? "" : `Needs ${needed} access.`;
+}
+
+async function fetchChanges() {
+  const query = new URLSearchParams({ since: latest?.cursor ?? "", device: watched ?? "" });
+  try {
+    return { link: "live", answer: await call(`api/live?${query}`, { timeout: TIMEOUT }) };
+  } catch (error) {
+    return { link: error instanceof Refusal && error.status === 401 ? "locked" : "lost" };
+  }
+}
+
+export async function refresh() {
+  clearTimeout(timer);
+  const thisRound = ++round;
+  const { link, answer } = await fetchChanges();
+  if (thisRound !== round) return; // overtaken, so it may be from before a write or a login
+  timer = setTimeout(refresh, INTERVAL);
+  live.link = link;
+  if (answer) {
+    const { cursor, clock, time, session, status, detail } = answer;
+    latest = { cursor, clock, time, steady: performance.now(), calendar: Date.now() };
+    Object.assign(live, { session, status, detail });
+    if (answer.complete) live.meters = new Map();
+    for (const meter of answer.meters) live.meters.set(meter.device, meter);
+  } else if (link === "locked") {
+    latest = null;
+    Object.assign(live, { session: null, status: null, detail: null, meters: new Map() });
+  }
+  notify();
+}
+
+export function watch(device) {
+  watched = device;
+  refresh();
+}
+
+export function start(onChange) {
+  notify = onChange;
+  // Data grows old while a request hangs, too.
+  setInterval(() => latest && elapsed() * 1000 > 1.5 * INTERVAL && notify(), INTERVAL);
+  document.addEventListener("visibilitychange", () => {
+    if (document.hidden) return;
+    notify();
+    refresh();
+  });
+}

@@ -1,0 +1,80 @@
+// A meter's settings as a form. The gateway judges the values, since limits can follow other settings in the request.
+
+import { write } from "./api.js";
+import { isStale } from "./condition.js";
+import { confirmAction, h, panel, patch, setText } from "./dom.js";
+import { Field } from "./field.js";
+import { count, exact, label } from "./format.js";
+import { live, obstacle } from "./live.js";
+import { pending, verdict } from "./verdict.js";
+
+function confirmService(device, fields) {
+  const change = ({ point, current, value, info }) =>
+    h("li", {}, `${label(point)}: ${exact(current, info.unit)} → ${exact(value, info.unit)}`);
+  const warning = h("p", {}, "A service setting can disturb the measurement or change how the meter is reached.");
+  return confirmAction(`Change ${device}?`, [h("ul", {}, fields.map(change)), warning], "Write to the meter");
+}
+
+export function settingsPanel(device, afterWrite) {
+  const settings = Object.entries(live.detail.meta.points).filter(([, info]) => info.group === "setting");
+  const fields = settings.map(([point, info]) => new Field(point, info));
+  const remark = h("span", { class: "muted" });
+  const outcome = h("div", { role: "status" });
+  const apply = h("button", { class: "primary" });
+  const discard = h("button", { type: "button", onclick: () => forget(fields) }, "Discard");
+  const footer = h("footer", {}, outcome, h("div", { class: "actions" }, discard, apply));
+  const list = h("div", {}, fields.map((field) => field.node));
+  const form = h("form", { onsubmit: submit, oninput: edit }, list, footer);
+  let writing = false;
+
+  function edit() {
+    if (!writing) outcome.replaceChildren();
+    update();
+  }
+
+  function forget(some) {
+    for (const field of some) field.edited = false;
+    edit();
+  }
+
+  async function submit(event) {
+    event.preventDefault();
+    const changed = fields.filter((field) => field.changed);
+    const malformed = changed.find((field) => field.malformed);
+    if (malformed) return malformed.control.focus();
+    const values = Object.fromEntries(changed.map((field) => [field.point, field.value]));
+    if (changed.some((field) => field.info.access === "service") && !(await confirmService(device, changed))) return;
+    writing = true;
+    outcome.replaceChildren(pending("Writing, then reading back…"));
+    update();
+    const result = await write(device, "set", { values });
+    await afterWrite();
+    writing = false;
+    forget(changed.filter((field) => result.ok && field.value === values[field.point]));
+    outcome.replaceChildren(verdict(result, "Confirmed by the meter", Object.keys(values)));
+    update();
+  }
+
+  function update() {
+    if (live.detail?.device !== device) return;
+    const { meta, settings: held, online } = live.detail;
+    const barriers = new Set();
+    for (const field of fields) {
+      const info = meta.points[field.point];
+      const barrier = info.writable ? obstacle(info.access) : "";
+      field.show(info, held.values[field.point] ?? null, held.quality[field.point] ?? "good", barrier);
+      barriers.add(barrier);
+    }
+    barriers.delete("");
+    const old = online === false || isStale(live.meters.get(device));
+    const locks = barriers.size > 0 && `Some settings are locked. ${[...barriers][0]}`;
+    setText(remark, old ? "As last read; they may have changed since." : locks || "");
+    patch(list, { className: old ? "stale" : "" });
+    const changes = fields.filter((field) => field.changed).length;
+    patch(apply, { disabled: writing || !changes || live.link !== "live", textContent: changes ? `Apply ${count(changes, "change")}` : "Apply" });
+    patch(discard, { disabled: writing || !changes });
+    patch(footer, { className: changes || outcome.hasChildNodes() ? "pinned" : "" });
+  }
+
+  return { node: fields.length > 0 && panel("Settings", remark, form), update };
+}
