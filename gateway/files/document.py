@@ -59,7 +59,7 @@ class Document:
         found, node = self._find(where)
         return list(node.data) if found == where and isinstance(node.data, dict) else []
 
-    def salvage(self, schema: type[BaseModel], where: Where) -> dict[str, Any]:
+    def salvage(self, schema: type[BaseModel], where: Where, leave_out: str = "") -> dict[str, Any]:
         """Those fields of the section at `where` that are valid or have a default.
 
         Checks across fields can then run beside `parse`, and a file's problems all come at once.
@@ -69,6 +69,8 @@ class Document:
             return {}
         values = {}
         for name, field in schema.model_fields.items():
+            if name == leave_out:
+                continue
             if (child := node.children.get(name)) is None:
                 if not field.is_required():
                     values[name] = field.get_default()

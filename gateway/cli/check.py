@@ -1,0 +1,81 @@
+"""`flowgw check`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gateway.cli.printing import JsonOption, print_json, print_table
+from gateway.config.site import Site, parse_site
+from gateway.files.document import read_document
+from gateway.files.errors import FileError, Problem
+from gateway.mapping.catalog import parse_model
+from gateway.mapping.model import Model
+from gateway.mapping.schema import MappingSpec
+
+
+def check(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A site file or a mapping file.")],
+    as_json: JsonOption = False,
+) -> None:
+    """Validate a site file or a mapping file. No port is opened.
+
+    For a site it prints each bus's expected cycle time. For a mapping it runs the file's examples.
+    """
+    try:
+        checked = _load(file)
+    except FileError as error:
+        if as_json:
+            print_json({"ok": False, "errors": [_problem_json(problem) for problem in error.problems]})
+        raise
+    if isinstance(checked, Model):
+        _report_mapping(file, checked, as_json)
+    else:
+        _report_site(checked, as_json)
+
+
+def _load(file: Path) -> Site | Model:
+    document = read_document(file, expand_env=True)
+    keys = set(document.keys(()))
+    if "buses" not in keys and len(keys & MappingSpec.model_fields.keys()) > 1:
+        return parse_model(read_document(file))
+    return parse_site(document)
+
+
+def _report_mapping(file: Path, model: Model, as_json: bool) -> None:
+    examples = len(model.spec.examples)
+    if as_json:
+        print_json({"ok": True, "kind": "mapping", "model": model.id, "examples": examples})
+    else:
+        print(f"{file} is a valid mapping of {model.id}; examples passed: {examples}")
+
+
+def _report_site(site: Site, as_json: bool) -> None:
+    buses = site.buses.values()
+    if as_json:
+        described = {
+            bus.name: {
+                "port": bus.port,
+                "baud": bus.line.baud,
+                "parity": bus.line.parity,
+                "stop_bits": bus.line.stop_bits,
+                "devices": list(bus.devices),
+                "cycle_time": round(bus.cycle_time, 4),
+            }
+            for bus in buses
+        }
+        warnings = [_problem_json(warning) for warning in site.warnings]
+        print_json({"ok": True, "kind": "site", "name": site.name, "buses": described, "warnings": warnings})
+        return
+    for warning in site.warnings:
+        print(Problem(warning.path, warning.line, f"warning: {warning.message}"), file=sys.stderr)
+    print_table(
+        ("bus", "port", "line", "meters", "cycle time"),
+        [(bus.name, bus.port, bus.line, len(bus.devices), f"{bus.cycle_time:.3f} s") for bus in buses],
+    )
+    print(f"{site.path} is a valid site file")
+
+
+def _problem_json(problem: Problem) -> dict[str, Any]:
+    return {"file": str(problem.path), "line": problem.line, "message": problem.message}
