@@ -1,0 +1,1 @@
+"""The Modbus RTU master of one line. Knows no meter."""

@@ -1,0 +1,61 @@
+"""One request on the line, and what has come back so far. No I/O."""
+
+from dataclasses import dataclass
+
+from gateway.bus.frames import Reply, Request, describe_exception, find_reply
+
+MAX_RECEIVED = 2048
+"""Room for an echo, several late replies and the reply itself."""
+
+
+class ExchangeError(Exception):
+    pass
+
+
+class NotSentError(ExchangeError):
+    """The port is closed, or the line never fell quiet."""
+
+
+class NoReplyError(ExchangeError):
+    """The request went out, and may or may not have been acted on."""
+
+
+class RejectedError(ExchangeError):
+    def __init__(self, code: int) -> None:
+        super().__init__(describe_exception(code))
+        self.code = code
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    words: tuple[int, ...]  # empty for a write
+    at: float  # on the event loop's clock
+    timestamp: int
+
+
+class Exchange:
+    def __init__(self, request: Request, expect_echo: bool) -> None:
+        self.request = request
+        self.received = b""
+        self._expect_echo = expect_echo
+
+    def receive(self, data: bytes) -> None:
+        self.received += data[: MAX_RECEIVED - len(self.received)]
+
+    @property
+    def echoed(self) -> bool:
+        """The reply to function 05 or 06 equals its request, so there only the expectation tells the two apart."""
+        frame = self.request.frame
+        return (self._expect_echo or len(frame) != self.request.reply_length) and frame in self.received
+
+    @property
+    def heard(self) -> bytes:
+        """What came after the echo. Anything before it cannot answer this request."""
+        return self.received.partition(self.request.frame)[2] if self.echoed else self.received
+
+    @property
+    def reply_began(self) -> bool:
+        return any(start in self.heard for start in self.request.reply_starts)
+
+    def reply(self, *, ended: bool = False) -> Reply | None:
+        return find_reply(self.request, self.heard, ended=ended)

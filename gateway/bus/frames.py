@@ -1,0 +1,120 @@
+"""RTU requests, and finding their replies among whatever else the line delivers."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from pymodbus.framer import FramerRTU
+
+WRITE_COIL, WRITE_REGISTER, WRITE_REGISTERS = 5, 6, 16
+EXCEPTION_FLAG = 0x80
+EXCEPTION_NAMES = {1: "illegal function", 2: "illegal data address", 3: "illegal data value", 4: "device failure"}
+
+_EXCEPTION_LENGTH = 5
+_WRITE_REPLY_LENGTH = 8
+
+
+def with_crc(body: bytes) -> bytes:
+    return body + FramerRTU.compute_CRC(body).to_bytes(2)
+
+
+def crc_holds(frame: bytes) -> bool:
+    return FramerRTU.compute_CRC(frame) == 0  # true of any message followed by its own CRC
+
+
+def describe_exception(code: int) -> str:
+    return f"exception {code:02}" + (f" ({EXCEPTION_NAMES[code]})" if code in EXCEPTION_NAMES else "")
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    frame: bytes
+    reply_starts: tuple[bytes, ...]  # a normal reply begins with one of these
+    reply_length: int
+    meaning: str
+
+    @property
+    def address(self) -> int:
+        return self.frame[0]
+
+    @property
+    def function(self) -> int:
+        return self.frame[1]
+
+    @property
+    def is_read(self) -> bool:
+        return self.frame[1] < WRITE_COIL
+
+    def __str__(self) -> str:
+        return f"{self.frame.hex(' ')}  {self.meaning}"
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    frame: bytes
+
+    @property
+    def exception(self) -> int | None:
+        return self.frame[2] if self.frame[1] & EXCEPTION_FLAG else None
+
+    @property
+    def words(self) -> tuple[int, ...]:
+        """The registers in the reply to a read."""
+        return struct.unpack_from(f">{self.frame[2] // 2}H", self.frame, 3)
+
+
+def read_request(address: int, function: int, start: int, count: int) -> Request:
+    """Expects two bytes for each of `count`, whichever the function: some meters carry registers in function 02."""
+    return Request(
+        with_crc(struct.pack(">BBHH", address, function, start, count)),
+        (bytes([address, function, 2 * count]),),
+        5 + 2 * count,
+        f"read {_span(start, count)} of address {address}, function {function:02}",
+    )
+
+
+def write_request(
+    address: int, function: int, start: int, words: Sequence[int], reply_functions: Sequence[int] = ()
+) -> Request:
+    """`reply_functions` are further function codes that the meter may put in its reply."""
+    if function == WRITE_REGISTERS:
+        head = struct.pack(">HH", start, len(words))
+        data = struct.pack(f">B{len(words)}H", 2 * len(words), *words)
+    else:
+        head, data = struct.pack(">HH", start, *words), b""
+    shown = " ".join(f"0x{word:04X}" for word in words)
+    return Request(
+        with_crc(bytes([address, function]) + head + data),
+        tuple(bytes([address, code]) + head for code in (function, *reply_functions)),
+        _WRITE_REPLY_LENGTH,
+        f"write {shown} to {_span(start, len(words))} of address {address}, function {function:02}",
+    )
+
+
+def find_reply(request: Request, received: bytes, *, ended: bool = False) -> Reply | None:
+    """The first frame with the right address, function, length and CRC.
+
+    Silence cannot mark the end of a frame, since USB adapters deliver in bursts. Until reception has `ended`, an
+    unfinished frame hides whatever looks like a frame inside it.
+    """
+    shapes = [(start, request.reply_length) for start in request.reply_starts]
+    shapes.append((bytes([request.address, request.function | EXCEPTION_FLAG]), _EXCEPTION_LENGTH))
+    for offset, length in sorted((at, length) for start, length in shapes for at in _offsets(received, start)):
+        frame = received[offset : offset + length]
+        if len(frame) < length:
+            if not ended:
+                return None
+        elif crc_holds(frame):
+            return Reply(frame)
+    return None
+
+
+def _offsets(data: bytes, part: bytes) -> Iterator[int]:
+    offset = -1
+    while (offset := data.find(part, offset + 1)) >= 0:
+        yield offset
+
+
+def _span(start: int, count: int) -> str:
+    first = f"{start} (0x{start:04X})"
+    return first if count == 1 else f"{count} registers at {first}"

@@ -1,0 +1,100 @@
+"""The byte pipe to a line: a serial port, or a TCP connection to a serial device server."""
+
+import asyncio
+import errno
+import os
+import socket
+import termios
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import serial
+from serial_asyncio import SerialTransport
+
+from gateway.model.line import LineSettings
+
+CONNECT_TIMEOUT = 5.0
+
+_PARITIES = {"none": serial.PARITY_NONE, "even": serial.PARITY_EVEN, "odd": serial.PARITY_ODD}
+_ADVICE = {
+    errno.ENOENT: "it does not exist; plug the adapter in, or list the ports with `flowgw scan`",
+    errno.EACCES: "permission denied; add this user to the port's group (usually dialout)",
+    errno.EPERM: "permission denied; give the container or service access to the device",
+    errno.EAGAIN: "another program holds it; a line has only one master",
+    errno.EBUSY: "another program holds it; a line has only one master",
+}
+
+
+class LinkError(Exception):
+    """The port cannot be opened. The message says what to do."""
+
+
+def is_socket(port: str) -> bool:
+    return port.startswith("socket://")
+
+
+async def open_link(port: str, line: LineSettings, protocol: asyncio.Protocol) -> asyncio.Transport:
+    try:
+        if is_socket(port):
+            return await _connect(port, protocol)
+        # A USB adapter can take a large part of a second to open.
+        device = await asyncio.to_thread(serial.Serial, port, exclusive=True, **_settings(port, line))
+        return _Serial(asyncio.get_running_loop(), protocol, device)
+    except (OSError, termios.error, ValueError) as error:
+        raise LinkError(f"cannot open {port}: {_cause(port, error)}") from error
+
+
+def set_line(transport: asyncio.Transport, line: LineSettings) -> None:
+    """A device server has its own settings, so this does nothing to a socket."""
+    if device := transport.get_extra_info("serial"):
+        try:
+            device.apply_settings(_settings(device.port, line))
+        except (OSError, termios.error, ValueError) as error:
+            raise LinkError(f"cannot set {device.port} to {line}: {error}") from error
+
+
+def _cause(port: str, error: Exception) -> str:
+    if is_socket(port):
+        return f"{str(error) or 'no answer'}; check the device server's address and power"
+    return _ADVICE.get(getattr(error, "errno", 0), f"{error}; check that it is a serial port")
+
+
+def _settings(port: str, line: LineSettings) -> dict[str, Any]:
+    # A pseudo-terminal has no parity, and asking for it raises EINVAL.
+    parity = "none" if Path(port).resolve().is_relative_to("/dev/pts") else line.parity
+    return {"baudrate": line.baud, "parity": _PARITIES[parity], "stopbits": line.stop_bits}
+
+
+async def _connect(url: str, protocol: asyncio.Protocol) -> asyncio.Transport:
+    parts = urlsplit(url)
+    async with asyncio.timeout(CONNECT_TIMEOUT):
+        loop = asyncio.get_running_loop()
+        transport, _ = await loop.create_connection(lambda: protocol, parts.hostname or "", parts.port or 0)
+    transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    return transport
+
+
+class _Serial(SerialTransport, asyncio.Transport):  # type: ignore[misc]
+    """Uses the descriptor directly. The stock transport writes a loop turn late, which would eat into the reply
+    timeout, and reads through select(), which fails on descriptors above 1023."""
+
+    def write(self, data: bytes | bytearray | memoryview) -> None:
+        try:
+            if not self.is_closing() and os.write(self.serial.fileno(), data) < len(data):
+                raise OSError("the port takes no more data")
+        except OSError as error:
+            self._abort(error)
+
+    def _read_ready(self) -> None:
+        try:
+            data = os.read(self.serial.fileno(), 1024)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._abort(error)
+            return
+        if data:
+            self._protocol.data_received(data)
+        else:
+            self._abort(OSError("the device is gone, or another program is reading it"))

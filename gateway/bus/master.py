@@ -1,0 +1,218 @@
+"""The one owner of a line: a single request at a time, each after its quiet time."""
+
+import asyncio
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from gateway.bus.exchange import Answer, Exchange, ExchangeError, NoReplyError, NotSentError, RejectedError
+from gateway.bus.frames import Reply, Request, describe_exception
+from gateway.bus.link import LinkError
+from gateway.bus.port import Port
+from gateway.bus.schedule import Priority, Schedule, Turn
+from gateway.bus.station import Station
+from gateway.model.reading import now_ms
+from gateway.model.store import Bus
+
+logger = logging.getLogger(__name__)
+trace = logging.getLogger("gateway.trace")
+"""Every frame with its meaning, at DEBUG."""
+
+BURST_GAP = 0.05
+"""A reply that has begun by its timeout gets this long for each further burst."""
+NOISE_PATIENCE = 2.0
+"""A request is given up when foreign bytes have kept the line from falling quiet for this long."""
+
+
+class WithdrawnError(Exception):
+    """The request was taken back before it was sent."""
+
+
+@dataclass(slots=True)
+class _Flight:
+    turn: Turn
+    exchange: Exchange
+    timeout: asyncio.TimerHandle
+    sent_at: float
+    heard_at: float
+
+
+class Master:
+    """Open its `port`, or run `port.keep_open()`, and then `ask`."""
+
+    def __init__(self, bus: Bus, *, echo: bool = False, extra_timeout: float = 0.03, late_reply: float = 1.0) -> None:
+        self.bus = bus
+        self.port = Port(bus, self._receive, self._port_changed)
+        self.busy_time = 0.0  # seconds spent in exchanges and their quiet times
+        self._echo_configured = self._echoes = echo
+        self._extra_timeout = extra_timeout
+        self._late_reply = late_reply
+        self._loop = asyncio.get_running_loop()
+        self._schedule = Schedule()
+        self._answers: dict[Turn, asyncio.Future[Answer]] = {}
+        self._flight: _Flight | None = None
+        self._wake: asyncio.Handle | None = None
+        self._was_down = False
+        self._noise_began = self._noise_heard = 0.0
+
+    def arrange(self, stations: Iterable[Station]) -> None:
+        """Tells it who is on the line."""
+        self._schedule.arrange(stations)
+
+    async def ask(
+        self, station: Station, request: Request, priority: Priority = Priority.POLL, due: float = 0.0
+    ) -> Answer:
+        """Sends the request once, no sooner than `due`. Raises ExchangeError or WithdrawnError."""
+        turn = Turn(station, request, priority, max(due, self._loop.time()))
+        answer = self._answers[turn] = self._loop.create_future()
+        self._schedule.waiting.append(turn)
+        self._plan_soon()
+        try:
+            return await answer
+        finally:
+            del self._answers[turn]
+            if answer.cancelled() and turn in self._schedule.waiting:
+                self._schedule.waiting.remove(turn)
+
+    def withdraw(self, station: Station) -> None:
+        """Takes back the station's waiting poll, so that it can turn to something more urgent."""
+        for turn in list(self._schedule.waiting):
+            if turn.station is station and turn.priority is not Priority.URGENT:
+                self._schedule.waiting.remove(turn)
+                self._settle(turn, WithdrawnError())
+
+    def _plan_soon(self) -> None:
+        """Not at once: the station that was just answered should get its next request in first."""
+        if self._wake:
+            self._wake.cancel()
+        self._wake = self._loop.call_soon(self._plan)
+
+    def _plan(self) -> None:
+        self._wake = None
+        now = self._loop.time()
+        if self._flight or not (choice := self._schedule.next(now)):
+            return
+        turn, start = choice
+        if start <= now and self.port.is_open:
+            self._send(turn, now)
+        elif start <= now and self.bus.problem:
+            self._give_up(turn, now, self.bus.problem)
+        elif self._noise_heard - max(self._noise_began, turn.due) > NOISE_PATIENCE:
+            self._give_up(turn, now, "the line is never quiet; look for a second master or missing bias resistors")
+        elif start > now:
+            self._wake = self._loop.call_at(start, self._plan)
+
+    def _give_up(self, turn: Turn, now: float, reason: str) -> None:
+        self._schedule.take(turn, now)
+        self._settle(turn, NotSentError(reason))
+
+    def _send(self, turn: Turn, now: float) -> None:
+        station, request = turn.station, turn.request
+        try:
+            self.port.send(request.frame, station.line)
+        except LinkError as error:
+            self._give_up(turn, now, str(error))
+            return
+        self._schedule.take(turn, now)
+        deadline = self._loop.time() + station.reply_time(request) + self._extra_timeout
+        timeout = self._loop.call_at(deadline, self._time_out)
+        self._flight = _Flight(turn, Exchange(request, self._echoes), timeout, now, now)
+        self.busy_time += self._schedule.quiet_before(station)
+        self.bus.counters.requests += 1
+        station.counters.requests += 1
+        trace.debug("%s > %s", self.bus.name, request)
+
+    def _receive(self, data: bytes, now: float) -> None:
+        if flight := self._flight:
+            if len(flight.exchange.received) < len(flight.turn.request.frame) + 2 * flight.turn.request.reply_length:
+                flight.heard_at = now  # endless noise must not put the timeout off for ever
+            flight.exchange.receive(data)
+            if reply := flight.exchange.reply():
+                self._finish(flight, reply, now)
+            return
+        if now - self._noise_heard > max(self._schedule.longest_quiet, BURST_GAP):
+            self._noise_began = now
+        self._noise_heard = now
+        self._schedule.heard(now, None)
+        trace.debug("%s < %s  not asked for; ignored", self.bus.name, data.hex(" "))
+
+    def _time_out(self) -> None:
+        assert self._flight
+        flight, now = self._flight, self._loop.time()
+        if flight.exchange.reply_began and now < flight.heard_at + BURST_GAP:
+            flight.timeout = self._loop.call_at(flight.heard_at + BURST_GAP, self._time_out)
+        else:
+            self._finish(flight, flight.exchange.reply(ended=True), now)
+
+    def _finish(self, flight: _Flight, reply: Reply | None, now: float) -> None:
+        self._flight = None
+        flight.timeout.cancel()
+        turn, exchange = flight.turn, flight.exchange
+        self.busy_time += now - flight.sent_at
+        self._schedule.heard(now, turn.station if reply and reply.frame == exchange.heard else None)
+        if turn.request.is_read:
+            self._notice_echo(exchange, reply)
+        if trace.isEnabledFor(logging.DEBUG):
+            trace.debug("%s < %s", self.bus.name, _describe(exchange, reply))
+        if reply is None:
+            self._settle(turn, self._missed(turn, exchange, now))
+        elif (code := reply.exception) is not None:
+            self.bus.counters.exceptions += 1
+            turn.station.counters.exceptions += 1
+            self._settle(turn, RejectedError(code))
+        else:
+            self._settle(turn, Answer(reply.words if turn.request.is_read else (), now, now_ms()))
+
+    def _missed(self, turn: Turn, exchange: Exchange, now: float) -> ExchangeError:
+        if turn.request.is_read and not exchange.reply_began:
+            self._schedule.watch_for_late_reply(turn.request, now + self._late_reply)
+        for counters in (self.bus.counters, turn.station.counters):
+            if exchange.heard:
+                counters.bad_frames += 1
+            else:
+                counters.timeouts += 1
+        if exchange.heard:
+            return NoReplyError("damaged replies; check the termination, the line settings and for a shared address")
+        self.port.renew_if_silent()
+        return NoReplyError("no reply; check its power, wiring, address and line settings")
+
+    def _notice_echo(self, exchange: Exchange, reply: Reply | None) -> None:
+        if exchange.echoed and not self._echoes:
+            self._echoes = True
+            logger.warning("%s: the adapter returns an echo of what it sends; set `echo: true`", self.bus.name)
+        elif self._echoes and not self._echo_configured and reply and reply.frame == exchange.received:
+            self._echoes = False  # the adapter was exchanged
+
+    def _settle(self, turn: Turn, outcome: Answer | Exception) -> None:
+        answer = self._answers.get(turn)
+        if answer and not answer.done():
+            if isinstance(outcome, Exception):
+                answer.set_exception(outcome)
+            else:
+                answer.set_result(outcome)
+        self._plan_soon()
+
+    def _port_changed(self) -> None:
+        now = self._loop.time()
+        if self.port.is_open:
+            self._schedule.heard(now, None)  # an earlier master's exchange may just have ended
+            if self._was_down:
+                for turn in self._schedule.waiting:
+                    if turn.priority is Priority.POLL:
+                        turn.due = min(turn.due, now)
+        elif self._flight:
+            self._finish(self._flight, None, now)
+        self._was_down = self.bus.problem is not None
+        self._plan_soon()
+
+
+def _describe(exchange: Exchange, reply: Reply | None) -> str:
+    if reply is None:
+        verdict = "no valid reply" if exchange.heard else "no reply"
+    elif reply.exception is not None:
+        verdict = describe_exception(reply.exception)
+    elif exchange.request.is_read:
+        verdict = "registers " + " ".join(map(str, reply.words))
+    else:
+        verdict = "acknowledged"
+    return f"{exchange.received.hex(' ')}  {'echo, ' if exchange.echoed else ''}{verdict}".lstrip()

@@ -1,0 +1,96 @@
+"""Keeps one link open."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+from gateway.bus.link import LinkError, is_socket, open_link, set_line
+from gateway.model.line import LineSettings
+from gateway.model.store import Bus
+
+logger = logging.getLogger(__name__)
+
+REOPEN_INTERVAL = 2.0
+SILENT_SOCKET = 10.0
+"""A device server that restarted never says so. After this long without a byte, a timeout renews the connection."""
+
+
+class Port(asyncio.Protocol):
+    def __init__(self, bus: Bus, on_data: Callable[[bytes, float], None], on_change: Callable[[], None]) -> None:
+        self._bus = bus
+        self._on_data = on_data
+        self._on_change = on_change
+        self._loop = asyncio.get_running_loop()
+        self._transport: asyncio.Transport | None = None
+        self._closed = asyncio.Event()
+        self._active_at = 0.0
+        self._loss: str | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._transport is not None
+
+    async def open(self) -> None:
+        """Raises LinkError."""
+        self._closed.clear()
+        self._loss = None
+        self._transport = await open_link(self._bus.port, self._bus.line, self)
+        self._active_at = self._loop.time()
+        self._report(None)
+
+    async def close(self) -> None:
+        if self._transport:
+            self._transport.abort()
+            await self._closed.wait()
+        self._bus.is_open = False
+
+    async def keep_open(self) -> None:
+        try:
+            while True:
+                attempted = self._loop.time()
+                try:
+                    await self.open()
+                except LinkError as error:
+                    self._report(str(error))
+                else:
+                    await self._closed.wait()
+                    if self._loss:
+                        self._report(self._loss)
+                await asyncio.sleep(attempted + REOPEN_INTERVAL - self._loop.time())
+        finally:
+            await self.close()
+
+    def send(self, frame: bytes, line: LineSettings) -> None:
+        """Raises LinkError if the port does not take these line settings."""
+        assert self._transport
+        if line != self._bus.line:
+            set_line(self._transport, line)
+            self._bus.line = line
+        self._transport.write(frame)
+
+    def renew_if_silent(self) -> None:
+        if self._transport and is_socket(self._bus.port) and self._loop.time() - self._active_at > SILENT_SOCKET:
+            self._transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        self._active_at = self._loop.time()
+        self._on_data(data, self._active_at)
+
+    def eof_received(self) -> None:
+        self._loss = f"lost {self._bus.port}: closed by the device server; is another master connected to it?"
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if exc:
+            self._loss = f"lost {self._bus.port}: {exc}; check the cable"
+        self._transport = None
+        self._closed.set()
+        self._on_change()
+
+    def _report(self, problem: str | None) -> None:
+        bus = self._bus
+        if problem and problem != bus.problem:
+            logger.error("%s: %s", bus.name, problem)
+        elif bus.problem and not problem:
+            logger.info("%s: %s is open again", bus.name, bus.port)
+        bus.is_open, bus.problem = problem is None, problem
+        self._on_change()

@@ -1,0 +1,91 @@
+"""Whose turn it is, and when the line is quiet enough for it. No I/O: time is passed in."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from gateway.bus.frames import Request
+from gateway.bus.station import Station, quiet_between
+
+URGENT_BURST = 16
+"""Urgent exchanges that may pass waiting polls. Beyond that the two alternate, so a flood starves nobody."""
+
+
+class Priority(Enum):
+    URGENT = auto()  # part of a write procedure
+    FOLLOW = auto()  # straight after the station's last exchange, where the quiet time is shortest
+    POLL = auto()  # in the order of the ring
+
+
+@dataclass(slots=True, eq=False)
+class Turn:
+    station: Station
+    request: Request
+    priority: Priority
+    due: float
+
+
+class Schedule:
+    def __init__(self) -> None:
+        self.waiting: list[Turn] = []
+        self._ring: dict[Station, int] = {}
+        self._position = -1
+        self._urgent_lead = 0
+        self._speaker: Station | None = None
+        self._heard_at = -math.inf
+        self._overdue_replies: dict[bytes, float] = {}
+        self.longest_quiet = 0.0
+
+    def arrange(self, stations: Iterable[Station]) -> None:
+        """A gap is the longer of its two sides' quiet times, so a lap is shortest with like beside like."""
+        ordered = sorted(stations, key=lambda station: station.timing.quiet)
+        self._ring = {station: position for position, station in enumerate(ordered)}
+        self.longest_quiet = ordered[-1].timing.quiet if ordered else 0.0
+
+    def heard(self, now: float, speaker: Station | None) -> None:
+        """Starts the quiet time. Without a speaker, it is as long as any station needs."""
+        self._heard_at, self._speaker = now, speaker
+
+    def watch_for_late_reply(self, request: Request, until: float) -> None:
+        """RTU has no request id, so no read goes out that this one's reply could pass for."""
+        self._overdue_replies[request.reply_starts[0]] = until
+
+    def quiet_before(self, station: Station) -> float:
+        if self._speaker:
+            return quiet_between(self._speaker, station)
+        return max(station.line.frame_gap, station.timing.quiet, self.longest_quiet)
+
+    def next(self, now: float) -> tuple[Turn, float] | None:
+        """The turn to take and when to ask again. It may start once that time is no later than `now`."""
+        if self._overdue_replies:
+            self._overdue_replies = {start: until for start, until in self._overdue_replies.items() if until > now}
+        if not self.waiting:
+            return None
+        ready = [turn for turn in self.waiting if self._due(turn) <= now]
+        if ready:
+            turn = min(ready, key=self._rank)
+            return turn, self._heard_at + self.quiet_before(turn.station)
+        turn = min(self.waiting, key=self._due)
+        return turn, self._due(turn)
+
+    def take(self, turn: Turn, now: float) -> None:
+        self.waiting.remove(turn)
+        if turn.priority is Priority.POLL:
+            self._position = self._ring.get(turn.station, self._position)
+        if turn.priority is not Priority.URGENT:
+            self._urgent_lead = max(0, self._urgent_lead - 1)
+        elif any(other.priority is not Priority.URGENT and other.due <= now for other in self.waiting):
+            self._urgent_lead = min(URGENT_BURST, self._urgent_lead + 1)
+
+    def _due(self, turn: Turn) -> float:
+        if self._overdue_replies:
+            return max(turn.due, self._overdue_replies.get(turn.request.reply_starts[0], turn.due))
+        return turn.due
+
+    def _rank(self, turn: Turn) -> tuple[int, int]:
+        if turn.priority is Priority.POLL:
+            return 2, (self._ring.get(turn.station, 0) - self._position - 1) % (len(self._ring) or 1)
+        if turn.priority is Priority.FOLLOW:
+            return 1, turn.station is not self._speaker
+        return (0 if self._urgent_lead < URGENT_BURST else 3), turn.station is not self._speaker

@@ -1,0 +1,172 @@
+"""One meter's registers, and the values and qualities that follow from them."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+
+from gateway.mapping.expression import Exact, UnknownValueError
+from gateway.mapping.field import Table
+from gateway.mapping.point import BadValueError, Point
+from gateway.mapping.profile import HEALTH, Condition, Profile
+from gateway.mapping.read_plan import Block
+from gateway.model import quality
+from gateway.model.points import HEALTH_STATES, Value
+
+Values = dict[str, Value]
+Qualities = dict[str, str]
+
+
+class Decoder:
+    """Works out only what a changed register affects."""
+
+    def __init__(self, profile: Profile, units: Mapping[str, str] | None = None) -> None:
+        self.profile = profile
+        self.registers: dict[Table, dict[int, int]] = {"holding": {}, "input": {}}
+        self.exact: dict[str, Exact] = dict(profile.options)  # whatever is not bad, in the mapping's units
+        self.bits: dict[str, int | str] = {}  # of each point in registers, or the quality that stands for them
+        self._units = units or {}
+        self._published: Values = {}
+        self._flaws: Qualities = {}
+        self._assumed: Mapping[str, Exact] = {}
+        self._health: tuple[Value, str] = (None, quality.NOT_READ)
+        self._recompute({node.name for node, _ in profile.order})
+
+    def update(self, block: Block, words: Sequence[int]) -> set[str]:
+        """Returns the names whose value or quality changed."""
+        table = self.registers[block.table]
+        table.update(enumerate(words, block.start))
+        return self._set_bits((point.name, point.field.extract(table)) for point in block.points if point.field)
+
+    def forget(self, blocks: Iterable[Block], reason: str, keep: Iterable[Block] = ()) -> None:
+        """Makes the blocks' points bad, and all that depends on them."""
+        kept = {point for block in keep for point in block.points}
+        self._set_bits((point.name, reason) for block in blocks for point in block.points if point not in kept)
+
+    def assuming(self, values: Mapping[str, Exact]) -> "Decoder":
+        """A copy in which these points have these values."""
+        other = copy.copy(self)
+        other.exact, other._published, other._flaws = dict(self.exact), dict(self._published), dict(self._flaws)
+        other._assumed = {**self._assumed, **values}
+        other._recompute(set(values))
+        return other
+
+    def value(self, name: str) -> Value:
+        return self._published[name]
+
+    def quality_of(self, name: str) -> str:
+        return self._flaws.get(name, quality.GOOD)
+
+    def reading(self) -> tuple[Values, Qualities]:
+        values, qualities = self._collect(self.profile.reading_names)
+        values[HEALTH], health_quality = self._health
+        if health_quality != quality.GOOD:
+            qualities[HEALTH] = health_quality
+        return values, qualities
+
+    def settings(self) -> tuple[Values, Qualities]:
+        return self._collect(self.profile.setting_names)
+
+    def _collect(self, names: tuple[str, ...]) -> tuple[Values, Qualities]:
+        published, flaws = self._published, self._flaws
+        qualities = {name: flaws[name] for name in names if name in flaws} if flaws else {}
+        return {name: published[name] for name in names}, qualities
+
+    def _set_bits(self, news: Iterable[tuple[str, int | str]]) -> set[str]:
+        changes = {name: bits for name, bits in news if self.bits.get(name) != bits}
+        self.bits |= changes
+        return self._recompute(set(changes)) if changes else set()
+
+    def _review_options(self) -> set[str]:
+        """An option is not believed while the meter refuses every register that it promises. Returns the changes."""
+        changed = set()
+        for option, witnesses in self.profile.option_witnesses.items():
+            replies = [self.bits.get(name) for name in witnesses]
+            doubted = quality.REFUSED in replies and not any(isinstance(bits, int) for bits in replies)
+            if doubted == (option in self.exact):
+                changed.add(option)
+                if doubted:
+                    del self.exact[option]
+                    self._flaws[option] = quality.SCALE_UNKNOWN
+                else:
+                    self.exact[option] = self.profile.options[option]
+                    del self._flaws[option]
+        return changed
+
+    def _recompute(self, stale: set[str]) -> set[str]:
+        changed = self._review_options()
+        judge_health = self._health[0] is None
+        for node, inputs in self.profile.order:
+            name = node.name
+            if name in stale or not changed.isdisjoint(inputs):
+                before = self.exact.get(name), self._flaws.get(name)
+                if isinstance(node, Condition):
+                    self._judge(node)
+                    judge_health = True
+                else:
+                    self._decode(node)
+                if before != (self.exact.get(name), self._flaws.get(name)):
+                    changed.add(name)
+        if judge_health:
+            self._health = self._worst_health()
+        return changed
+
+    def _judge(self, condition: Condition) -> None:
+        try:
+            self.exact[condition.name] = bool(condition.spec.when(self.exact))
+        except UnknownValueError:
+            self.exact.pop(condition.name, None)
+
+    def _decode(self, point: Point) -> None:
+        name = point.name
+        try:
+            value = self._value_of(point)
+            flaw = self._flaw_of(point)
+            self._published[name] = None if point.spec.hidden else point.publish(value, self._units.get(name))
+        except BadValueError as bad:
+            self.exact.pop(name, None)
+            self._published[name], self._flaws[name] = None, bad.quality
+            return
+        self.exact[name] = value
+        if flaw:
+            self._flaws[name] = flaw
+        else:
+            self._flaws.pop(name, None)
+
+    def _value_of(self, point: Point) -> Exact:
+        if point.name in self._assumed:
+            return self._assumed[point.name]
+        try:
+            if point.spec.value:
+                return point.derive(point.spec.value, self.exact)
+            bits = self.bits.get(point.name, quality.NOT_READ)
+            if isinstance(bits, str):
+                raise BadValueError(bits)
+            assert point.field
+            return point.from_raw(point.field.decode(bits), self.exact)
+        except UnknownValueError as unknown:
+            self._flaw_of(point)  # a condition that makes it bad is the better explanation
+            inherited = self._flaws.get(unknown.name or "", quality.NOT_A_NUMBER)
+            raise BadValueError(inherited if point.spec.value else quality.SCALE_UNKNOWN) from None
+
+    def _flaw_of(self, point: Point) -> str | None:
+        """Its uncertainty, if any. Raises BadValueError. A condition that cannot be judged counts as present."""
+        for condition, flaw in self.profile.marks[point.name]:
+            if self.exact.get(condition, True):
+                if quality.is_bad(flaw):
+                    raise BadValueError(flaw)
+                return flaw
+        if self._flaws:
+            for name in sorted(point.inputs):
+                if quality.is_uncertain(flaw := self._flaws.get(name, "")):
+                    return flaw
+        return None
+
+    def _worst_health(self) -> tuple[Value, str]:
+        for state in HEALTH_STATES[1:]:
+            conditions = [each for each in self.profile.conditions if each.spec.health == state]
+            if any(self.exact.get(each.name) for each in conditions):
+                return state, quality.GOOD
+            for each in conditions:
+                if each.name not in self.exact:
+                    flaws = (self._flaws.get(name, "") for name in sorted(each.spec.when.names))
+                    return None, next(filter(quality.is_bad, flaws), quality.NOT_A_NUMBER)
+        return HEALTH_STATES[0], quality.GOOD

@@ -1,0 +1,119 @@
+"""Where a point's raw value lies in the registers, and how it is laid out there."""
+
+import math
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Literal
+
+Table = Literal["holding", "input"]
+Words = Mapping[int, int]
+"""The registers of one table, by address."""
+Raw = int | Fraction | str
+
+REGISTER_COUNTS = {
+    **dict.fromkeys(("uint16", "int16", "bool", "flag"), 1),
+    **dict.fromkeys(("uint32", "int32", "float32"), 2),
+    **dict.fromkeys(("uint48", "int48"), 3),
+    **dict.fromkeys(("uint64", "int64", "float64"), 4),
+}
+_FLOAT_FORMATS = {"float32": ">f", "float64": ">d"}
+
+
+@dataclass(frozen=True)
+class Field:
+    table: Table
+    address: int
+    count: int
+    type: str
+    bits: tuple[int, int] | None = None  # the lowest and the highest
+    low_word_first: bool = False
+    low_byte_first: bool = False
+
+    @cached_property
+    def addresses(self) -> range:
+        return range(self.address, self.address + self.count)
+
+    @cached_property
+    def is_float(self) -> bool:
+        return self.type in _FLOAT_FORMATS
+
+    @cached_property
+    def limits(self) -> tuple[int, int]:
+        """The least and the greatest integer that fits."""
+        if self.type.startswith("int"):
+            return -(1 << self._width - 1), (1 << self._width - 1) - 1
+        return 0, (1 << self._width) - 1
+
+    def extract(self, words: Words) -> int:
+        """Its bits as an unsigned number."""
+        return self._join(words) >> self._shift & (1 << self._width) - 1
+
+    def decode(self, bits: int) -> Raw | None:
+        """None for a NaN or an infinity."""
+        if self.is_float:
+            return self._decode_float(bits)
+        if self.type == "text":
+            return bits.to_bytes(2 * self.count).partition(b"\0")[0].decode("ascii", "replace").strip()
+        return bits - (1 << self._width) if bits > self.limits[1] else bits
+
+    def encode(self, raw: Raw) -> int:
+        """Raises ValueError if it does not fit."""
+        if isinstance(raw, str):
+            if not raw.isascii() or not raw.isprintable() or raw != raw.strip() or len(raw) > 2 * self.count:
+                raise ValueError(f"up to {2 * self.count} ASCII characters, with no space at either end")
+            return int.from_bytes(raw.encode().ljust(2 * self.count, b"\0"))
+        if self.is_float:
+            try:
+                return int.from_bytes(struct.pack(_FLOAT_FORMATS[self.type], float(raw)))
+            except OverflowError:
+                raise ValueError(f"a number that fits a {self.type}") from None
+        low, high = self.limits
+        if raw.denominator != 1 or not low <= raw <= high:
+            raise ValueError(f"a raw value from {low} to {high}")
+        return int(raw) & (1 << self._width) - 1
+
+    def insert(self, words: Words, bits: int) -> dict[int, int]:
+        """Its registers with `bits` in place, and the rest of them as they are."""
+        kept = self._join(words) & ~((1 << self._width) - 1 << self._shift) if self.bits else 0
+        whole = kept | bits << self._shift
+        return {
+            address: self._order_bytes(whole >> 16 * position & 0xFFFF)
+            for position, address in enumerate(reversed(self._high_to_low))
+        }
+
+    @cached_property
+    def _shift(self) -> int:
+        return self.bits[0] if self.bits else 0
+
+    @cached_property
+    def _width(self) -> int:
+        return self.bits[1] - self.bits[0] + 1 if self.bits else 16 * self.count
+
+    @cached_property
+    def _high_to_low(self) -> range:
+        return self.addresses[::-1] if self.low_word_first else self.addresses
+
+    def _join(self, words: Words) -> int:
+        whole = 0
+        for address in self._high_to_low:
+            whole = whole << 16 | (self._order_bytes(words[address]) if self.low_byte_first else words[address])
+        return whole
+
+    def _order_bytes(self, word: int) -> int:
+        return word >> 8 | (word & 0xFF) << 8 if self.low_byte_first else word
+
+    def _decode_float(self, bits: int) -> Fraction | None:
+        """The shortest decimal with these bits: 12.34, not 12.340000152587891."""
+        data = bits.to_bytes(2 * self.count)
+        (number,) = struct.unpack(_FLOAT_FORMATS[self.type], data)
+        if not math.isfinite(number):
+            return None
+        if self.type == "float32":
+            for digits in range(1, 10):
+                text = f"{number:.{digits}g}"
+                if abs(float(text)) < 3.4028235e38 and struct.pack(">f", float(text)) == data:
+                    return Fraction(text)
+        return Fraction(repr(number))

@@ -1,0 +1,101 @@
+"""Keys of one point that contradict each other or the rest of the file."""
+
+from collections.abc import Iterator, Mapping
+
+from gateway.files.errors import nearest
+from gateway.mapping.field import Field
+from gateway.mapping.point import Point
+from gateway.mapping.schema import MappingSpec, TableSpec
+from gateway.model.access import Access
+from gateway.model.points import LINE_SETTINGS, Group, Kind
+from gateway.model.units import alternatives
+
+_LAYOUT_KEYS = ("bits", "length", "word_order", "byte_order", "alone", "scale", "offset", "decimals", "counter")
+_NUMBER_KEYS = ("scale", "offset", "decimals", "range", "counter", "unit_point")
+_NEEDS = {"wraps_at": "counter", "digits": "decimals", "decimals": "digits"}
+
+
+def point_faults(point: Point, points: Mapping[str, Point], mapping: MappingSpec) -> Iterator[tuple[str, str]]:
+    """Yields the key at fault and the message."""
+    spec, given = point.spec, point.spec.model_fields_set
+    if sum(source is not None for source in (spec.holding, spec.input, spec.value)) != 1:
+        yield "description", f"{point.name} needs exactly one of `holding`, `input` and `value`"
+        return
+    if point.field:
+        yield from _field_faults(point, point.field, mapping)
+    else:
+        yield from ((key, f"a derived point has no `{key}`") for key in _LAYOUT_KEYS if key in given)
+    if point.kind is not Kind.NUMBER or spec.choices:
+        yield from ((key, f"only a plain number has `{key}`") for key in _NUMBER_KEYS if key in given)
+    for key, other in _NEEDS.items():
+        if getattr(spec, key) and not getattr(spec, other):
+            yield key, f"`{key}` needs `{other}`"
+    if spec.alarm and point.kind is not Kind.FLAG:
+        yield "alarm", "only a bool or a flag can be an alarm"
+    if spec.counter and (spec.unit not in alternatives("m3") or spec.offset or point.group is Group.SETTING):
+        yield "counter", f"a counter is a measurement without offset, in one of {', '.join(alternatives('m3'))}"
+    yield from _choice_faults(point)
+    yield from _link_faults(point, points)
+    if point.writable:
+        yield from _setting_faults(point, mapping)
+
+
+def _field_faults(point: Point, field: Field, mapping: MappingSpec) -> Iterator[tuple[str, str]]:
+    table: TableSpec = getattr(mapping.registers, field.table)
+    if (field.type == "text") != (point.spec.length is not None):
+        yield "type", "`type: text` and `length` go together"
+    if field.addresses.stop > 0x10000 or field.count > table.max_read:
+        yield field.table, f"its {field.count} registers do not fit the table or its `max_read`"
+    if field.bits and (field.is_float or field.type == "text" or field.bits[1] >= 16 * field.count):
+        yield "bits", f"expected bits 0 to {16 * field.count - 1} of an integer"
+    elif outside := [code for code in point.spec.choices if not field.limits[0] <= code <= field.limits[1]]:
+        yield "choices", f"the code {outside[0]} does not fit the point's bits"
+
+
+def _choice_faults(point: Point) -> Iterator[tuple[str, str]]:
+    choices = list(point.spec.choices.values())
+    if choices and point.spec.type in ("bool", "flag", "text", "float32", "float64"):
+        yield "choices", "choices need an integer type"
+    if len({isinstance(choice, str) for choice in choices}) > 1:
+        yield "choices", "choices are all names or all numbers"
+    if len({str(choice).casefold() for choice in choices}) < len(choices):
+        yield "choices", "two codes have the same choice; give each its own"
+
+
+def _link_faults(point: Point, points: Mapping[str, Point]) -> Iterator[tuple[str, str]]:
+    spec = point.spec
+    if spec.decimals:
+        other = points.get(spec.decimals)
+        counts = other.spec.choices.values() if other and other.field and other.spec.hidden else ()
+        if spec.scale or not counts or not all(count in range(19) for count in counts):
+            yield "decimals", "stands in place of `scale`, and names a hidden point with choices such as [0, 1, 2, 3]"
+        elif point.writable and other and not _beside(point, other):
+            yield "decimals", f"{other.name} has to be a setting in the same holding register or the next to it"
+    if spec.unit_point and (spec.unit or spec.unit_point not in points or not points[spec.unit_point].spec.choices):
+        yield "unit_point", "stands in place of `unit`, and names a point whose choices are units"
+    settings = [name for name, other in points.items() if other.writable and other is not point]
+    for target in spec.sets:
+        if target not in settings:
+            yield "sets", f"{target!r} is not another setting; {nearest(target, settings)}"
+
+
+def _beside(point: Point, other: Point) -> bool:
+    assert point.field
+    near = range(point.field.address - 1, point.field.addresses.stop + 1)
+    return other.group is Group.SETTING and other.spec.holding in near
+
+
+def _setting_faults(point: Point, mapping: MappingSpec) -> Iterator[tuple[str, str]]:
+    spec, writes = point.spec, mapping.writes
+    assert point.field
+    if point.kind is Kind.NUMBER and not spec.choices and not spec.range:
+        yield "description", f"{point.name} can be written, so it needs a `range`, `choices` or `read_only: true`"
+    if point.field.count > (writes.max_write if 16 in writes.functions else 1):
+        yield "type", f"its {point.field.count} registers do not fit one write; see `writes`"
+    if spec.access < Access.CONFIGURE:
+        yield "access", "expected configure or service"
+    if point.name in LINE_SETTINGS:
+        if point.name == "parity" and not (spec.choices and {*spec.choices.values()} <= {"none", "even", "odd"}):
+            yield "choices", "the gateway follows `parity`, so its choices are among none, even and odd"
+        elif point.name != "parity" and not (point.kind is Kind.NUMBER and point.info.integer):
+            yield "type", f"the gateway follows `{point.name}`, so it has to be a whole number"

@@ -1,0 +1,213 @@
+"""A model with its options chosen: the points that such a meter has, and how to read them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from graphlib import TopologicalSorter
+from typing import TYPE_CHECKING
+
+from gateway.bus.frames import WRITE_COIL, WRITE_REGISTER, WRITE_REGISTERS, Request, write_request
+from gateway.mapping.expression import Exact, Expression, Scope, UnknownValueError
+from gateway.mapping.point import Point, names_in
+from gateway.mapping.read_plan import Block, plan_reads
+from gateway.mapping.schema import ConditionSpec, MappingSpec, PointSpec, StepSpec
+from gateway.model.points import HEALTH_STATES, CommandInfo, Group, Kind, PointInfo
+
+if TYPE_CHECKING:
+    from gateway.mapping.model import Model
+
+HEALTH = "health"
+ACCUMULATED = "total_accumulated"
+DEFAULT_BURST = 20
+EEPROM_DAYS = 3650
+
+_HEALTH_INFO = PointInfo(
+    HEALTH, "The meter's condition by NAMUR NE 107", Group.STATUS, Kind.CHOICE, choices=dict(enumerate(HEALTH_STATES))
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Condition:
+    name: str  # marked, so that a condition may be called like the flag behind it
+    reason: str
+    spec: ConditionSpec
+
+
+def all_points(spec: MappingSpec) -> Iterator[Point]:
+    """Of every option. A definition is a hidden derived point."""
+    sections = {Group.MEASUREMENT: spec.measurements, Group.STATUS: spec.status, Group.SETTING: spec.settings}
+    for group, section in sections.items():
+        for name, point in section.items():
+            decimals = section[point.decimals].choices.values() if point.decimals and point.decimals in section else ()
+            steps = sorted(Fraction(1, 10**count) for count in decimals if isinstance(count, int) and 0 <= count < 19)
+            yield Point(name, group, point, tuple(steps))
+    for name, formula in spec.define.items():
+        yield Point(name, Group.STATUS, PointSpec.model_construct(description=name, hidden=True, value=formula))
+
+
+def holds(test: Expression, scope: Scope, *, if_unknown: bool) -> bool:
+    try:
+        return bool(test(scope))
+    except UnknownValueError:
+        return if_unknown
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Meters that are alike share one. Made by `Model.profile`."""
+
+    model: "Model"
+    options: Mapping[str, Exact]
+    _descriptions: dict[object, Mapping[str, PointInfo]] = field(default_factory=dict, compare=False, repr=False)
+
+    @property
+    def spec(self) -> MappingSpec:
+        return self.model.spec
+
+    @cached_property
+    def points(self) -> Mapping[str, Point]:
+        """Hidden ones too."""
+        return {
+            point.name: point
+            for point in all_points(self.spec)
+            if not point.spec.when or holds(point.spec.when, self.options, if_unknown=False)
+        }
+
+    @cached_property
+    def option_witnesses(self) -> Mapping[str, tuple[str, ...]]:
+        """For each option, the points in registers that exist because of it."""
+        located = [point for point in self.points.values() if point.field]
+        return {
+            option: witnesses
+            for option in self.options
+            if (witnesses := tuple(point.name for point in located if option in names_in(point.spec.when)))
+        }
+
+    @cached_property
+    def conditions(self) -> tuple[Condition, ...]:
+        return tuple(Condition(f"?{reason}", reason, spec) for reason, spec in self.spec.conditions.items())
+
+    @cached_property
+    def marks(self) -> Mapping[str, tuple[tuple[str, str], ...]]:
+        """For each point, the conditions that lower its quality, and to what. Bad comes first."""
+        return {
+            name: (
+                *((each.name, f"bad_{each.reason}") for each in self.conditions if name in each.spec.bad),
+                *((each.name, f"uncertain_{each.reason}") for each in self.conditions if name in each.spec.uncertain),
+            )
+            for name in self.points
+        }
+
+    @cached_property
+    def order(self) -> tuple[tuple[Point | Condition, frozenset[str]], ...]:
+        """Everything that has a value, with its inputs, and after them. Raises graphlib.CycleError."""
+        nodes: dict[str, Point | Condition] = {**self.points, **{each.name: each for each in self.conditions}}
+        inputs = {name: point.inputs | {mark for mark, _ in self.marks[name]} for name, point in self.points.items()}
+        inputs |= {each.name: each.spec.when.names for each in self.conditions}
+        graph = TopologicalSorter({name: sorted(names) for name, names in inputs.items()})
+        return tuple((nodes[name], inputs[name]) for name in graph.static_order() if name in nodes)
+
+    def sources(self, names: Iterable[str]) -> frozenset[str]:
+        """The points in registers that these names rest on, themselves included."""
+        found: set[str] = set()
+        pending = list(names)
+        while pending:
+            if (name := pending.pop()) not in found and name in self.points:
+                found.add(name)
+                pending += self.points[name].inputs
+        return frozenset(name for name in found if self.points[name].field)
+
+    @cached_property
+    def reading_names(self) -> tuple[str, ...]:
+        return tuple(name for name, p in self.points.items() if p.group is not Group.SETTING and not p.spec.hidden)
+
+    @cached_property
+    def setting_names(self) -> tuple[str, ...]:
+        return tuple(name for name, p in self.points.items() if p.group is Group.SETTING and not p.spec.hidden)
+
+    @cached_property
+    def scale_settings(self) -> frozenset[str]:
+        """The settings that a reading's values and qualities rest on."""
+        tests = (each.spec.when for each in self.conditions)
+        sources = self.sources({*self.reading_names, *names_in(*tests)})
+        return frozenset(name for name in sources if self.points[name].group is Group.SETTING)
+
+    @cached_property
+    def limit_inputs(self) -> frozenset[str]:
+        """When one of these changes, so may a point's description."""
+        specs = [(point.spec, point.writable) for point in self.points.values()]
+        return names_in(
+            *(bound for spec, _ in specs for bound in spec.range or ()),
+            *(spec.scale for spec, writable in specs if writable),
+        ) | {spec.unit_point for spec, _ in specs if spec.unit_point}
+
+    def blocks_for(self, names: Iterable[str]) -> tuple[Block, ...]:
+        sources = self.sources(names)
+        wanted = [point for name, point in self.points.items() if name in sources]
+        return plan_reads(wanted, self.points.values(), self.spec.registers)
+
+    @cached_property
+    def reading_blocks(self) -> tuple[Block, ...]:
+        return self._blocks_of(settings=False)
+
+    @cached_property
+    def setting_blocks(self) -> tuple[Block, ...]:
+        return self._blocks_of(settings=True)
+
+    @cached_property
+    def scale_blocks(self) -> tuple[Block, ...]:
+        return self.blocks_for(self.scale_settings)
+
+    @cached_property
+    def busy_blocks(self) -> tuple[Block, ...]:
+        """All that may be read while the meter is busy."""
+        busy = self.spec.busy
+        return self.blocks_for(names_in(busy.when, busy.writable_when)) if busy else ()
+
+    def _blocks_of(self, *, settings: bool) -> tuple[Block, ...]:
+        wanted = [point for point in self.points.values() if (point.group is Group.SETTING) == settings]
+        return plan_reads(wanted, self.points.values(), self.spec.registers)
+
+    def describe(self, scope: Scope | None = None, units: Mapping[str, str] | None = None) -> Mapping[str, PointInfo]:
+        """Every published point, with the limits that hold in `scope`. Equal descriptions are the same object."""
+        scope, units = scope or self.options, units or {}
+        key = (tuple(scope.get(name) for name in sorted(self.limit_inputs)), tuple(sorted(units.items())))
+        if key not in self._descriptions:
+            if len(self._descriptions) > 64:
+                self._descriptions.clear()
+            points = {name: self.points[name].describe(scope, units.get(name)) for name in self.reading_names}
+            if self.spec.totals:
+                points[ACCUMULATED] = self.accumulated.describe(scope, units.get(ACCUMULATED))
+            points[HEALTH] = _HEALTH_INFO
+            points |= {name: self.points[name].describe(scope, None) for name in self.setting_names}
+            self._descriptions[key] = points
+        return self._descriptions[key]
+
+    @cached_property
+    def accumulated(self) -> Point:
+        description = "Forward volume as kept by the gateway, across wraps and resets of the meter's counter"
+        spec = PointSpec.model_construct(description=description, unit="m3", counter="forward")
+        return Point(ACCUMULATED, Group.MEASUREMENT, spec)
+
+    @cached_property
+    def commands(self) -> Mapping[str, CommandInfo]:
+        return {name: CommandInfo(name, each.description, each.access) for name, each in self.spec.commands.items()}
+
+    @property
+    def default_writes_per_day(self) -> float:
+        """The EEPROM's life over ten years, should every request write every setting."""
+        fields = [point.field for point in self.points.values() if point.writable and point.field]
+        registers = {address for field in fields for address in field.addresses}
+        return self.spec.writes.eeprom_life / EEPROM_DAYS / max(1, len(registers))
+
+    def write_request(self, address: int, start: int, words: tuple[int, ...]) -> Request:
+        writes = self.spec.writes
+        if len(words) == 1 and WRITE_REGISTER in writes.functions:
+            return write_request(address, WRITE_REGISTER, start, words)
+        return write_request(address, WRITE_REGISTERS, start, words, [WRITE_REGISTER] * writes.replies_16_as_06)
+
+    def step_request(self, address: int, step: StepSpec) -> Request:
+        if step.holding is not None:
+            return self.write_request(address, step.holding, (step.value,))
+        return write_request(address, WRITE_COIL, step.coil or 0, (step.value,))

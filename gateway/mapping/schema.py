@@ -1,0 +1,264 @@
+"""The keys of a mapping file. Whether they make sense together is for `checks`."""
+
+import re
+import unicodedata
+from fractions import Fraction
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+
+from gateway.files.fields import AccessLevel, Duration, Flag, Integer, Section, Text, Word, parse_integer, parse_number
+from gateway.mapping.expression import Expression, compile_expression
+from gateway.model.access import Access
+from gateway.model.line import Parity
+
+FORMAT = 1
+
+Choice = str | int | Fraction
+_SCALAR = {"type": ["string", "number", "boolean"]}
+
+
+def _expression(value: Any) -> Expression:
+    if not isinstance(value, str):
+        raise ValueError("expected a number or an expression; put quotes around one that starts with { or [")
+    return compile_expression(value)
+
+
+def _choice(value: Any) -> Choice:
+    if not isinstance(value, str):
+        raise ValueError("expected a name or a number")
+    text = unicodedata.normalize("NFKC", value).strip()
+    if not re.fullmatch(r"[-+]?[\d.,]+", text):
+        return text
+    number = parse_number(text)
+    return int(number) if number.denominator == 1 else number
+
+
+def _numbered(value: Any) -> Any:
+    return dict(enumerate(value)) if isinstance(value, list) else value
+
+
+def _bits(value: Any) -> tuple[int, int]:
+    low, _, high = unicodedata.normalize("NFKC", str(value)).partition("-")
+    try:
+        first, second = sorted((parse_integer(low), parse_integer(high or low)))
+    except ValueError:
+        raise ValueError("expected one bit, such as 4, or a run of bits, such as 8-15") from None
+    return first, second
+
+
+def _by_baud(value: Any) -> Any:
+    return value if isinstance(value, dict) else {0: value}
+
+
+Expr = Annotated[Expression, PlainValidator(_expression), WithJsonSchema(_SCALAR)]
+ChoiceValue = Annotated[Choice, PlainValidator(_choice), WithJsonSchema(_SCALAR)]
+Choices = Annotated[
+    dict[Integer, ChoiceValue], BeforeValidator(_numbered), WithJsonSchema({"type": ["array", "object"]})
+]
+Bits = Annotated[tuple[int, int], PlainValidator(_bits), WithJsonSchema({"type": ["string", "integer"]})]
+ByBaud = Annotated[
+    dict[Integer, Duration], BeforeValidator(_by_baud), WithJsonSchema({"type": ["string", "number", "object"]})
+]
+"""A time for each baud rate; under the key 0, one for all."""
+Register = Annotated[Integer, Field(ge=0, le=0xFFFF)]
+Order = Annotated[Literal["high_first", "low_first"], Word]
+Health = Annotated[Literal["failure", "check_function", "off_spec", "maintenance_required"], Word]
+FieldType = Literal[
+    "uint16", "int16", "uint32", "int32", "uint48", "int48", "uint64", "int64", "float32", "float64",
+    "bool", "flag", "text",
+]  # fmt: skip
+
+
+class Located(Section):
+    holding: Register | None = Field(None, description="Wire address in the holding registers.")
+    input: Register | None = Field(None, description="Wire address in the input registers.")
+
+
+class OptionSpec(Section):
+    """Something about a meter that the site file has to say, because the meter does not."""
+
+    description: Text
+    choices: list[ChoiceValue] = Field([], description="Without choices, the option is true or false.")
+    default: Text | None = Field(None, description="Without a default, the option is required.")
+    readable: Text | None = Field(None, description="For `scan`: the option is true if this point can be read.")
+
+
+class FactorySpec(Section):
+    baud: Integer
+    parity: Annotated[Parity, Word]
+    stop_bits: Annotated[Integer, Field(ge=1, le=2)]
+
+
+class LineSpec(Section):
+    bauds: list[Annotated[Integer, Field(gt=0)]] = Field(min_length=1)
+    formats: list[Annotated[Literal["8n1", "8n2", "8e1", "8e2", "8o1", "8o2"], Word]] = Field(
+        ["8n1", "8n2", "8e1", "8e2", "8o1", "8o2"], description="Data bits, parity and stop bits."
+    )
+    factory: FactorySpec
+    addresses: tuple[Annotated[Integer, Field(ge=1)], Annotated[Integer, Field(le=247)]] = (1, 247)
+    max_meters: Expr = Field(compile_expression("31"), description="On one line. May use `baud`.")
+
+
+class TimingSpec(Section):
+    reply: ByBaud = Field(description="The longest time before the reply to a read or a coil.")
+    write_reply: ByBaud | None = Field(None, description="For function 06. Default: `reply`.")
+    multi_write_reply: ByBaud | None = Field(None, description="For function 16. Default: `write_reply`.")
+    typical_reply: ByBaud | None = Field(None, description="For cycle times and the simulator. Default: `reply`.")
+    quiet: ByBaud = Field({0: 0.0}, description="Silence before the meter is asked and after it replies.")
+    quiet_after_own: ByBaud | None = Field(None, description="When it is asked twice running. Default: `quiet`.")
+
+
+class TableSpec(Section):
+    function: Annotated[Integer, Field(ge=1, le=4)] | None = Field(None, description="Default: 3 holding, 4 input.")
+    max_read: Annotated[Integer, Field(ge=1, le=125)] = 125
+    spans: list[tuple[Register, Register]] = Field([], description="Where a read may cross unlisted registers.")
+
+
+class RegistersSpec(Section):
+    holding: TableSpec = TableSpec()
+    input: TableSpec = TableSpec()
+
+
+class StepSpec(Section):
+    """One write, of a holding register (function 06) or a coil (function 05)."""
+
+    holding: Register | None = None
+    coil: Register | None = None
+    value: Register
+
+
+class WritesSpec(Section):
+    functions: list[Integer] = Field([6, 16], description="6, 16 or both. One register takes 6 if it is listed.")
+    max_write: Annotated[Integer, Field(ge=1, le=123)] = 123
+    replies_16_as_06: Flag = Field(False, description="The reply to function 16 may carry the code 06.")
+    checks_values: Flag = Field(False, description="The meter refuses bad values itself. For the simulator.")
+    unlock: StepSpec | None = Field(None, description="Opens setting mode.")
+    lock: StepSpec | None = Field(None, description="Closes it. Nothing is read in between.")
+    together: list[tuple[Register, Register]] = Field([], description="First and last of registers written as one.")
+    eeprom_life: Annotated[Integer, Field(gt=0)] = 100_000
+
+
+class PointSpec(Located):
+    description: Text
+    when: Expr | None = Field(None, description="The point exists only with these options.")
+    hidden: Flag = Field(False, description="For expressions only; never published.")
+    value: Expr | None = Field(None, description="Derives it from other points, in place of an address.")
+    type: Annotated[FieldType, Word] = Field("uint16", description="`bool` is 0 or 1; `flag` is 0 or anything else.")
+    bits: Bits | None = None
+    length: Annotated[Integer, Field(ge=1, le=125)] | None = Field(None, description="Of a text, in registers.")
+    word_order: Order = "high_first"
+    byte_order: Order = "high_first"
+    alone: Flag = Field(False, description="Read and written in a request of its own.")
+    scale: Expr | None = Field(None, description="The value is raw * scale + offset.")
+    offset: Expr | None = None
+    decimals: Text | None = Field(None, description="A hidden point that holds the count of decimals.")
+    digits: Annotated[Integer, Field(ge=1, le=19)] | None = Field(
+        None, description="With `decimals`: of the raw value."
+    )
+    unit: Text | None = None
+    unit_point: Text | None = Field(None, description="A setting whose choices are this point's unit.")
+    choices: Choices = Field({}, description="Names or numbers: a list from code 0, or a table by code.")
+    range: tuple[Expr, Expr] | None = Field(None, description="Binds writes; anything read is published.")
+    read_only: Flag = False
+    access: AccessLevel = Access.CONFIGURE
+    sets: dict[str, Expr] = Field({}, description="What the meter does to other settings when this one is written.")
+    counter: Annotated[Literal["forward", "reverse"], Word] | None = Field(None, description="The flow that it totals.")
+    wraps_at: Expr | None = Field(None, description="The raw count at which a counter is 0 again.")
+    alarm: Annotated[Literal["fault", "process"], Word] | None = None
+    identity: Annotated[Literal["software_revision", "hardware_revision", "serial_number"], Word] | None = None
+
+
+class ConditionSpec(Section):
+    """A state of the meter. Its name is the reason in the qualities that it gives."""
+
+    when: Expr
+    health: Health | None = None
+    bad: list[Text] = []
+    uncertain: list[Text] = []
+    refuses: list[Text] = Field([], description="Settings and commands that are refused meanwhile.")
+    message: Text | None = Field(None, description="Why they are.")
+
+
+class RuleSpec(Section):
+    require: Expr = Field(description="Judged on the state that a request would leave, if it changes a point named.")
+    message: Text
+    unless_access: AccessLevel | None = Field(None, description="This level may break the rule.")
+
+
+class TotalsSpec(Section):
+    accumulate: Text = Field(description="The counter behind `total_accumulated`.")
+    flow: Text = Field(description="The point that says how fast the counters should move.")
+    max_flow: Expr = Field(description="The most that the meter can count, in m3/h.")
+
+
+class CommandSpec(Section):
+    description: Text
+    access: AccessLevel = Access.SERVICE
+    steps: list[StepSpec] = Field(min_length=1)
+    unlocked: Flag = Field(False, description="Runs inside setting mode.")
+    resets: list[Text] = Field([], description="Points that go back to their first values.")
+    long: Flag = Field(False, description="Leaves the meter `busy`.")
+    fails_if: Expr | None = Field(None, description="Judged when it has ended.")
+
+
+class BusySpec(Section):
+    """While `when` holds, only the points named here are read."""
+
+    when: Expr
+    first_read: Duration = Field(description="After a long command's reply.")
+    every: Annotated[Duration, Field(gt=0)]
+    limit: Duration = Field(description="How long a long command waits for its end.")
+    writable_when: Expr | None = Field(None, description="Afterwards, nothing is written until this holds.")
+
+
+class ProbeSpec(Located):
+    """One read of a fingerprint."""
+
+    count: Annotated[Integer, Field(ge=1, le=125)] = 1
+    holds: Expr | None = Field(None, description="Of `value`, the first register, and the meter's `address`.")
+    refused: Flag = Field(False, description="The meter answers an exception.")
+
+
+class SimulationSpec(Section):
+    start: dict[str, Text] = Field({}, description="First values. Other points start at raw 0 or their first choice.")
+    live: dict[str, Expr] = Field({}, description="May use `wave` (a slow drift, -1 to 1), `address` and `unlocked`.")
+
+
+class ExampleSpec(Section):
+    """Registers in, values out. Registers that are not listed are 0."""
+
+    name: Text
+    options: dict[str, Text] = {}
+    holding: dict[Register, list[Register]] = {}
+    input: dict[Register, list[Register]] = {}
+    values: dict[str, Text | None] = Field(min_length=1)
+    quality: dict[str, Text] = Field({}, description="Of the points in `values` that are not good.")
+
+
+class MappingSpec(Section):
+    """A meter model."""
+
+    format: Integer = Field(description=f"The version of the mapping language: {FORMAT}.")
+    id: Text = Field(description="The model's name in site files; also the file's name.")
+    vendor: Text
+    product: Text
+    description: Text
+    rulings: list[Text] = Field([], description="Decisions where the manual is silent, to confirm on hardware.")
+    options: dict[str, OptionSpec] = {}
+    line: LineSpec
+    timing: TimingSpec
+    registers: RegistersSpec = RegistersSpec()
+    writes: WritesSpec = WritesSpec()
+    define: dict[str, Expr] = Field({}, description="Named expressions.")
+    measurements: dict[str, PointSpec] = Field(min_length=1)
+    status: dict[str, PointSpec] = {}
+    settings: dict[str, PointSpec] = {}
+    conditions: dict[str, ConditionSpec] = {}
+    rules: list[RuleSpec] = []
+    totals: TotalsSpec | None = None
+    commands: dict[str, CommandSpec] = {}
+    busy: BusySpec | None = None
+    fingerprint: list[ProbeSpec] = []
+    simulation: SimulationSpec = SimulationSpec()
+    examples: list[ExampleSpec] = []
