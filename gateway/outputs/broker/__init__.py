@@ -1,0 +1,1 @@
+"""The link to an MQTT broker, which the plain MQTT and Sparkplug outputs share."""

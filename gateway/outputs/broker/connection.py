@@ -1,0 +1,241 @@
+"""One MQTT connection, from CONNECT to its end, with paho driven by the event loop instead of a thread.
+
+Each connection has a new paho client and a clean session, so nothing that paho or the broker queued outlives it.
+paho's callbacks only take notes. Our handlers run after paho has returned, where a publish goes straight to the socket
+and an exception cannot leave paho half way through a packet.
+"""
+
+import asyncio
+import ssl
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, NamedTuple
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
+
+from gateway.config.broker import BrokerConfig
+from gateway.outputs.broker.dial import BrokerError, dial
+
+_CONNACK_TIMEOUT = 10.0
+_TIME_SLICE = 0.0005  # how long a run of publishes may keep the bus masters waiting
+_CREDENTIALS_REFUSED = (134, 135)  # bad user name or password; not authorized
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    qos: int = 1
+    retain: bool = False  # of a received message: the broker replayed it from its store
+
+
+class Connection:
+    """Once it has ended, publishing does nothing and its waits never return: wait inside `run`, which cancels them."""
+
+    def __init__(
+        self, config: BrokerConfig, client_id: str, will: Message, on_message: Callable[[Message], None]
+    ) -> None:
+        self._config = config
+        self._on_message = on_message
+        self._loop = asyncio.get_running_loop()
+        self._descriptor: int | None = None  # while the event loop watches the socket
+        self._watching_writes = False
+        self._ticker: asyncio.TimerHandle | None = None
+        self._ended: asyncio.Future[Exception | None] = self._loop.create_future()
+        self._progress = asyncio.Event()
+        self._slice_ends = 0.0
+        self._connack: ReasonCode | None = None
+        self._subacks: dict[int, list[ReasonCode]] = {}
+        self._unacknowledged: dict[int, Callable[[], None] | None] = {}
+        self._pubacks: list[int] = []
+        self._received: list[MQTTMessage] = []
+
+        self._client = client = Client(
+            CallbackAPIVersion.VERSION2, client_id, clean_session=True, reconnect_on_failure=False
+        )
+        client.max_inflight_messages = 0  # senders keep their own windows; paho would hide a queue behind its limit
+        client.will_set(*will)
+        client.on_connect = lambda _client, _data, _flags, reason, _properties: setattr(self, "_connack", reason)
+        client.on_subscribe = lambda _client, _data, mid, reasons, _properties: self._subacks.update({mid: reasons})
+        client.on_message = lambda _client, _data, message: self._received.append(message)
+        client.on_publish = self._note_puback
+
+    async def dial(self) -> None:
+        """Returns once CONNECT, and with it the will, is on its way."""
+        await dial(self._client, self._config)
+        sock = self._client.socket()
+        if sock is None:
+            raise self._loss()
+        self._descriptor = sock.fileno()
+        self._client.on_socket_close = lambda *_: self._unwatch()
+        self._loop.add_reader(self._descriptor, self._read)
+        self._tick()
+
+    async def accepted(self) -> None:
+        try:
+            async with asyncio.timeout(_CONNACK_TIMEOUT):
+                await self.run(self.until(lambda: self._connack is not None))
+        except TimeoutError:
+            raise BrokerError("it does not answer; check that the url names an MQTT broker") from None
+
+    async def run(self, *jobs: Coroutine[Any, Any, None]) -> None:
+        """Runs the jobs until one of them ends. Raises BrokerError if the connection ends first."""
+        tasks = [asyncio.create_task(job) for job in jobs]
+        try:
+            awaited: list[asyncio.Future[Any]] = [*tasks, self._ended]
+            await asyncio.wait(awaited, return_when=asyncio.FIRST_COMPLETED)
+            for task in tasks:
+                if task.done():
+                    task.result()
+            if self._ended.done() and (error := self._ended.result()):
+                raise error
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    @property
+    def is_open(self) -> bool:
+        return self._descriptor is not None
+
+    @property
+    def is_writable(self) -> bool:
+        """The socket has taken all that was published."""
+        return self.is_open and not self._watching_writes
+
+    def publish(self, message: Message, on_acknowledged: Callable[[], None] | None = None) -> None:
+        if not self.is_open:
+            return
+        info = self._client.publish(*message)
+        if message.qos:
+            self._unacknowledged[info.mid] = on_acknowledged
+        self._check(info.rc)
+
+    async def subscribe(self, filters: Sequence[str]) -> list[str]:
+        """Returns those that the broker refused."""
+        code, mid = self._client.subscribe([(topics, 1) for topics in filters])
+        self._check(code)
+        await self.until(lambda: mid in self._subacks)
+        assert mid is not None
+        return [topics for topics, reason in zip(filters, self._subacks.pop(mid), strict=False) if reason.is_failure]
+
+    async def until(self, condition: Callable[[], bool]) -> None:
+        """Waits for a condition that traffic changes. Gives way to other tasks now and then, even if it holds."""
+        if time.monotonic() > self._slice_ends:
+            await asyncio.sleep(0)
+            self._slice_ends = time.monotonic() + _TIME_SLICE
+        while not condition():
+            self._progress.clear()
+            await self._progress.wait()
+
+    async def close(self) -> None:
+        """Disconnects once all that was published is acknowledged. The broker then drops the will."""
+        await self.until(lambda: self.is_writable and not self._unacknowledged)
+        self._client.disconnect()
+        self._end(None)
+
+    def abort(self) -> None:
+        """Drops the connection, if it is still there. The broker then publishes the will."""
+        self._end(None)
+
+    def _note_puback(self, _client: Client, _data: None, mid: int, *_: object) -> None:
+        if mid in self._unacknowledged:  # paho also reports each QoS 0 message as it leaves
+            self._pubacks.append(mid)
+
+    def _read(self) -> None:
+        if not self.is_open:
+            return
+        try:
+            code = self._client.loop_read()
+            self._dispatch()
+        except Exception as error:
+            self._end(error)
+            return
+        self._check(code)
+        self._progress.set()
+        sock = self._client.socket()
+        if isinstance(sock, ssl.SSLSocket) and self.is_open and sock.pending():
+            self._loop.call_soon(self._read)  # bytes that are decrypted already never make the socket readable
+
+    def _dispatch(self) -> None:
+        pubacks, self._pubacks = self._pubacks, []
+        for mid in pubacks:
+            if on_acknowledged := self._unacknowledged.pop(mid):
+                on_acknowledged()
+        received, self._received = self._received, []
+        for message in received:
+            self._on_message(Message(message.topic, bytes(message.payload), message.qos, bool(message.retain)))
+
+    def _write(self) -> None:
+        self._check(self._client.loop_write())
+        self._progress.set()
+
+    def _tick(self) -> None:
+        self._ticker = self._loop.call_later(1, self._tick)
+        if self._client.loop_misc() or not self.is_open:
+            self._end(BrokerError("it stopped answering; check the network"))
+        self._check(MQTTErrorCode.MQTT_ERR_SUCCESS)
+
+    def _check(self, code: MQTTErrorCode) -> None:
+        """Follows every call into paho, which may have closed the socket or left bytes unsent."""
+        if code or self._descriptor is None:
+            self._end(self._loss())
+        elif self._client.want_write() != self._watching_writes:
+            self._watching_writes = not self._watching_writes
+            if self._watching_writes:
+                self._loop.add_writer(self._descriptor, self._write)
+            else:
+                self._loop.remove_writer(self._descriptor)
+
+    def _loss(self) -> BrokerError:
+        if self._connack is None:
+            suspect = "cert_file, which it may require" if self._config.address.tls else "whether it wants mqtts://"
+            return BrokerError(f"it hung up before accepting the connection; check {suspect}")
+        if self._connack.value in _CREDENTIALS_REFUSED:
+            return BrokerError(f"it refused the login ({self._connack}); check username and password")
+        if self._connack.is_failure:
+            return BrokerError(f"it refused the connection ({self._connack})")
+        return BrokerError("the connection was lost")
+
+    def _unwatch(self) -> None:
+        """Has to precede the socket's closing, after which another socket may get its number."""
+        if self._descriptor is not None:
+            self._loop.remove_reader(self._descriptor)
+            self._loop.remove_writer(self._descriptor)
+            self._descriptor = None
+
+    def _end(self, error: Exception | None) -> None:
+        if self._ended.done():
+            return
+        self._ended.set_result(error)
+        if self._ticker:
+            self._ticker.cancel()
+        if self.is_open and (sock := self._client.socket()):
+            self._unwatch()
+            sock.close()
+
+
+class Window:
+    """A share of a connection: at most `size` messages await their PUBACK, so that no sender crowds out another."""
+
+    def __init__(self, connection: Connection, size: int) -> None:
+        self._connection = connection
+        self._size = size
+        self._in_flight = 0
+
+    def has_room(self) -> bool:
+        return self._in_flight < self._size
+
+    async def room(self) -> None:
+        await self._connection.until(self.has_room)
+
+    async def drained(self) -> None:
+        await self._connection.until(lambda: not self._in_flight)
+
+    def publish(self, message: Message) -> None:
+        self._in_flight += 1
+        self._connection.publish(message, self._acknowledged)
+
+    def _acknowledged(self) -> None:
+        self._in_flight -= 1

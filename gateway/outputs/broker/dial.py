@@ -1,0 +1,97 @@
+"""The blocking part of connecting: reading secrets, DNS, TCP and the TLS handshake. It runs in a thread."""
+
+import asyncio
+import socket
+import ssl
+import threading
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from paho.mqtt.client import Client
+
+from gateway.config.broker import BrokerConfig
+
+
+class BrokerError(Exception):
+    """Why there is no connection, and what to do about it."""
+
+
+async def dial(client: Client, config: BrokerConfig) -> None:
+    """Returns once CONNECT is sent. The thread is a daemon of its own, since an executor's would hold up the exit."""
+    outcome: Future[None] = Future()
+    outcome.set_running_or_notify_cancel()
+    abandoned = threading.Event()
+
+    def socket_opened(_client: Client, _userdata: None, sock: Any) -> None:
+        if abandoned.is_set():  # a late CONNECT would take the client id from this client's successor
+            sock.close()
+            raise ConnectionAbortedError
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def work() -> None:
+        try:
+            _connect(client, config)
+            outcome.set_result(None)
+        except Exception as error:
+            outcome.set_exception(error)
+
+    def hang_up(_outcome: Future[None]) -> None:
+        if sock := client.socket():
+            with suppress(OSError):
+                sock.close()
+
+    client.on_socket_open = socket_opened
+    threading.Thread(target=work, name="broker-dial", daemon=True).start()
+    try:
+        await asyncio.wrap_future(outcome)
+    except BaseException:
+        abandoned.set()
+        outcome.add_done_callback(hang_up)
+        raise
+
+
+def _connect(client: Client, config: BrokerConfig) -> None:
+    """Files are read at each attempt, so a renewed certificate or password needs no restart."""
+    address = config.address
+    if config.username:
+        client.username_pw_set(config.username, _password(config))
+    if address.tls:
+        client.tls_set_context(_tls_context(config))
+    try:
+        client.connect(address.host, address.port, round(config.keepalive))
+    except ssl.SSLCertVerificationError as error:
+        reason = error.verify_message.rstrip(".")
+        raise BrokerError(f"its certificate is not trusted ({reason}); check ca_file and the host in the url") from None
+    except ssl.SSLError as error:
+        raise BrokerError(f"TLS failed ({error.reason}); check that the port speaks TLS, and cert_file") from None
+    except OSError as error:
+        raise BrokerError(f"{error.strerror or 'no answer'}; check the url, and that the broker runs") from None
+
+
+def _password(config: BrokerConfig) -> str | None:
+    if config.password_file is None:
+        return config.password
+    try:
+        with config.password_file.open(encoding="utf-8-sig") as file:
+            return file.readline(4096).rstrip("\n")
+    except OSError as error:
+        raise BrokerError(f"cannot read password_file {config.password_file}: {error.strerror}") from None
+    except UnicodeError:
+        raise BrokerError(f"password_file {config.password_file} is not UTF-8 text") from None
+
+
+def _tls_context(config: BrokerConfig) -> ssl.SSLContext:
+    def refuse_to_prompt() -> NoReturn:
+        raise BrokerError("the private key is encrypted; give key_file one without a passphrase")
+
+    try:
+        context = ssl.create_default_context(cafile=config.ca_file)
+    except OSError as error:
+        raise BrokerError(f"cannot load ca_file {config.ca_file}: {error.strerror}") from None
+    if config.cert_file:
+        try:
+            context.load_cert_chain(config.cert_file, config.key_file, refuse_to_prompt)
+        except OSError as error:
+            raise BrokerError(f"cannot load cert_file {config.cert_file} with its key: {error.strerror}") from None
+    return context

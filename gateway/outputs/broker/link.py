@@ -1,0 +1,135 @@
+"""Keeps an output connected to its broker for as long as it runs, and reports how that goes."""
+
+import asyncio
+import logging
+import random
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+
+from gateway.config.broker import BrokerConfig
+from gateway.model.store import OutputStatus
+from gateway.outputs.broker.connection import Connection, Message
+from gateway.outputs.broker.dial import BrokerError
+
+logger = logging.getLogger(__name__)
+
+_FIRST_RETRY = 0.1
+_LONGEST_RETRY = 2.0
+_STEADY_AFTER = 10.0  # a connection that ends sooner counts as a failed attempt
+_BRIEF_CONNECTIONS = 3  # so many in a row are a fault of their own
+_FAREWELL = 1.8
+SUBSCRIPTION_RETRY = 10.0
+
+
+class Link(ABC):
+    """An output fills in what it says on each connection."""
+
+    def __init__(self, title: str, config: BrokerConfig, default_client_id: str, status: OutputStatus) -> None:
+        self._title = title
+        self._broker = config
+        self._client_id = config.client_id or default_client_id
+        self._status = status
+        self._brief_connections = 0
+
+    @abstractmethod
+    def will(self) -> Message: ...
+
+    def will_sent(self) -> None:  # noqa: B027 - optional
+        """A CONNECT with the last `will` went out."""
+
+    @abstractmethod
+    def receive(self, message: Message) -> None: ...
+
+    @abstractmethod
+    async def converse(self, connection: Connection) -> None:
+        """Cancelled when the connection ends. If it returns, there is a farewell and then a new connection."""
+
+    @abstractmethod
+    async def farewell(self, connection: Connection) -> None:
+        """Publishes what the will would have said, and whatever else must not be left unsaid."""
+
+    async def keep_connected(self) -> None:
+        delay = _FIRST_RETRY
+        while True:
+            connection = Connection(self._broker, self._client_id, self.will(), self.receive)
+            try:
+                await connection.dial()
+                self.will_sent()
+                await connection.accepted()
+                await self._use(connection)
+                if not self._brief_connections:
+                    delay = _FIRST_RETRY
+            except BrokerError as error:
+                self._report_outage(f"cannot connect to the broker at {self._broker.address}: {error}")
+            finally:
+                connection.abort()
+            # The spread keeps a site's gateways from all knocking at the same moment.
+            await asyncio.sleep(delay * random.uniform(0.7, 1))
+            delay = min(2 * delay, _LONGEST_RETRY)
+
+    async def subscribe(self, connection: Connection, filters: Sequence[str]) -> bool:
+        """Tells whether the broker granted them all."""
+        refused = await connection.subscribe(filters)
+        if refused:
+            self.report(f"the broker refuses a subscription to {', '.join(refused)}; allow it in the broker's ACL")
+        elif self._brief_connections < _BRIEF_CONNECTIONS:
+            self.report(None)
+        return not refused
+
+    async def keep_subscribing(self, connection: Connection, filters: Sequence[str]) -> None:
+        """Follows a refusal, and returns once the broker relents."""
+        await asyncio.sleep(SUBSCRIPTION_RETRY)
+        while not await self.subscribe(connection, filters):
+            await asyncio.sleep(SUBSCRIPTION_RETRY)
+
+    def report(self, problem: str | None) -> None:
+        """Logs only a change."""
+        if problem and problem != self._status.problem:
+            logger.warning("%s: %s", self._title, problem)
+        elif not problem and (self._status.problem or not self._status.connected):
+            logger.info("%s: connected to the broker at %s", self._title, self._broker.address)
+        self._status.connected, self._status.problem = True, problem
+
+    def _report_outage(self, problem: str) -> None:
+        if problem != self._status.problem:
+            logger.warning("%s: %s. Readings are kept until it is back", self._title, problem)
+        self._status.problem = problem
+
+    async def _use(self, connection: Connection) -> None:
+        started = time.monotonic()
+        steady = asyncio.get_running_loop().call_later(_STEADY_AFTER, self._steadied)
+        try:
+            await connection.run(self.converse(connection))
+        except BrokerError as error:
+            self._brief_connections += time.monotonic() - started < _STEADY_AFTER
+            self._report_outage(self._explain(error))
+        finally:
+            steady.cancel()
+            self._status.connected = False
+            with suppress(TimeoutError, BrokerError):  # the will speaks for us
+                if connection.is_open:
+                    async with asyncio.timeout(_FAREWELL):
+                        await connection.run(self._leave(connection))
+
+    async def _leave(self, connection: Connection) -> None:
+        await self.farewell(connection)
+        await connection.close()
+
+    def _steadied(self) -> None:
+        self._brief_connections = 0
+        if self._status.problem == self._keeps_dropping:
+            self.report(None)
+
+    def _explain(self, error: BrokerError) -> str:
+        if self._brief_connections >= _BRIEF_CONNECTIONS:
+            return self._keeps_dropping
+        return f"the broker at {self._broker.address} is gone: {error}"
+
+    @property
+    def _keeps_dropping(self) -> str:
+        return (
+            f"the broker at {self._broker.address} keeps dropping the connection; check that no other client has the "
+            f"id {self._client_id} (each gateway needs its own name), and the broker's limit on message size"
+        )

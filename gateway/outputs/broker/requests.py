@@ -1,0 +1,71 @@
+"""Hands requests from a broker to the write service, in their order of arrival and in bounded number."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from gateway.model.writes import ErrorCode, WriteError, WriteResult
+from gateway.outputs.broker.connection import Message
+
+logger = logging.getLogger(__name__)
+
+MAX_RUNNING = 500
+TOO_MANY = WriteError(ErrorCode.BUSY, f"{MAX_RUNNING} requests are under way already; wait for their results")
+
+_GRACE = 1.0
+_MAX_REPORTS = 100
+_CUT_SHORT = WriteResult(
+    error=WriteError(ErrorCode.OUTCOME_UNKNOWN, "the gateway could not wait for the outcome; see the audit trail")
+)
+
+
+class RequestRunner:
+    def __init__(self) -> None:
+        self._running: set[asyncio.Task[None]] = set()
+        self._replays_reported: set[str] = set()
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._running) >= MAX_RUNNING
+
+    def is_replay(self, message: Message) -> bool:
+        """A retained request would run again at every connection, perhaps years after it was meant."""
+        if (
+            message.retain
+            and message.topic not in self._replays_reported
+            and len(self._replays_reported) < _MAX_REPORTS
+        ):
+            self._replays_reported.add(message.topic)
+            logger.warning("ignored a retained request on %r; clear it with an empty retained message", message.topic)
+        return message.retain
+
+    def start(self, request: Callable[[], Coroutine[Any, Any, None]], give_up: Callable[[WriteResult], None]) -> None:
+        """The request gives its own answer, unless it is cut short.
+
+        Tasks take their first step in the order of their creation, and that step joins the meter's queue.
+        """
+
+        def finished(task: asyncio.Task[None]) -> None:
+            self._running.discard(task)
+            if task.cancelled():
+                give_up(_CUT_SHORT)
+            elif task.exception():
+                logger.error("a request failed inside the gateway", exc_info=task.exception())
+                give_up(_CUT_SHORT)
+
+        task = asyncio.create_task(request())
+        task.add_done_callback(finished)
+        self._running.add(task)
+
+    async def finish(self) -> None:
+        """Gives those under way a moment, and answers the rest with `outcome_unknown`."""
+        if self._running:
+            await asyncio.wait(self._running, timeout=_GRACE)
+        await self.abandon()
+
+    async def abandon(self) -> None:
+        for task in self._running:
+            task.cancel()
+        if self._running:
+            await asyncio.wait(self._running)

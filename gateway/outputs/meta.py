@@ -1,0 +1,42 @@
+"""A device's description as JSON, for MQTT's `meta` topic and the HTTP API."""
+
+from typing import Any
+
+from gateway.model.points import DeviceInfo, PointInfo
+
+
+def describe_device(info: DeviceInfo) -> dict[str, Any]:
+    return {
+        "model": info.model,
+        "vendor": info.vendor,
+        "product": info.product,
+        "bus": info.bus,
+        "address": info.address,
+        "poll_interval": info.poll_interval,
+        "access": str(info.access),
+        "points": {name: _describe_point(point) for name, point in info.points.items()},
+        "commands": {
+            name: {"description": command.description, "access": str(command.access)}
+            for name, command in info.commands.items()
+        },
+    }
+
+
+def _describe_point(point: PointInfo) -> dict[str, Any]:
+    where_known = {
+        "access": str(point.access) if point.writable else None,
+        "minimum": point.minimum,
+        "maximum": point.maximum,
+        "step": point.step,
+        "choices": list(point.choices.values()) or None,
+        "counter": point.counter or None,
+        "alarm": point.alarm,
+    }
+    return {
+        "description": point.description,
+        "group": point.group,
+        "kind": point.kind,
+        "unit": point.unit,
+        "writable": point.writable,
+        **{key: value for key, value in where_known.items() if value is not None},
+    }
