@@ -33,7 +33,7 @@ CHROMIUM_FLAGS = [
 
 def user(access, password=PASSWORD):
     """With a hash that is cheap to check."""
-    salt = hashlib.sha256(access.encode()).digest()[:16]
+    salt = bytes(16)
     key = hashlib.scrypt(password.encode(), salt=salt, n=16, r=2, p=1, dklen=32)
     return UserConfig(password_hash=f"scrypt.4.2.1.{salt.hex()}.{key.hex()}", access=access)
 

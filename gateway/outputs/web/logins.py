@@ -94,7 +94,7 @@ class Logins:
 
     def _remember(self, proofs: dict[bytes, _Proof], key: bytes, user: str, credential: str, peer: str | None) -> None:
         proofs[key] = _Proof(user, credential, time.monotonic() + SESSION_SECONDS, peer)
-        for oldest in [other for other, proof in proofs.items() if proof.credential == credential][:-MAX_PER_USER]:
+        for oldest in [other for other, proof in proofs.items() if proof.user == user][:-MAX_PER_USER]:
             del proofs[oldest]
 
     def _recall(self, proofs: dict[bytes, _Proof], key: bytes) -> str | None:

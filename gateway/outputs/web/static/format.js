@@ -29,7 +29,7 @@ export function measured(value, { step, counter }) {
   const decimals = [0, 1, 2, 3, 4, 5, 6].find((places) => step && Number(step.toFixed(places)) === step);
   if (decimals !== undefined && Number(value.toFixed(decimals)) === value) return value.toFixed(decimals);
   const wholeDigits = String(Math.trunc(Math.abs(value))).length;
-  return String(Number(value.toPrecision(Math.max(wholeDigits, counter ? 10 : 5))));
+  return String(Number(value.toPrecision(Math.max(wholeDigits, counter ? 12 : 6))));
 }
 
 /** `bad_no_response` reads "Bad: no response". */
@@ -45,7 +45,7 @@ export function duration(seconds) {
 }
 
 export function ageText(seconds) {
-  if (seconds == null) return "no data yet";
+  if (seconds == null) return "no data";
   return seconds < 1 ? "just now" : `${duration(Math.floor(seconds))} ago`;
 }
 

@@ -97,7 +97,7 @@ const tile = ([name, value, tone, remark]) =>
   h("div", { class: `tile ${tone}` }, h("dt", {}, name), h("dd", {}, value, " ", remark && h("small", {}, remark)));
 
 export function overviewPage() {
-  const search = h("input", { type: "search", value: filter.text, placeholder: "Filter by name, model or bus", "aria-label": "Filter meters" });
+  const search = h("input", { type: "search", value: filter.text, placeholder: "Name, model or bus", "aria-label": "Filter meters" });
   const troubleOnly = h("input", { type: "checkbox", checked: filter.troubleOnly });
   const tools = h("div", { class: "tools", oninput: update }, search, h("label", { class: "check" }, troubleOnly, "Need attention"));
   const tiles = h("dl", { class: "tiles" });

@@ -21,7 +21,7 @@ export function settingsPanel(device, afterWrite) {
   const remark = h("span", { class: "muted" });
   const outcome = h("div", { role: "status" });
   const apply = h("button", { class: "primary" });
-  const discard = h("button", { type: "button", onclick: () => forget(fields) }, "Discard");
+  const discard = h("button", { type: "button", onclick: () => forget(fields) });
   const footer = h("footer", {}, outcome, h("div", { class: "actions" }, discard, apply));
   const list = h("div", {}, fields.map((field) => field.node));
   const form = h("form", { onsubmit: submit, oninput: edit }, list, footer);
@@ -72,8 +72,9 @@ export function settingsPanel(device, afterWrite) {
     patch(list, { className: old ? "stale" : "" });
     const changes = fields.filter((field) => field.changed).length;
     patch(apply, { disabled: writing || !changes || live.link !== "live", textContent: changes ? `Apply ${count(changes, "change")}` : "Apply" });
-    patch(discard, { disabled: writing || !changes });
-    patch(footer, { className: changes || outcome.hasChildNodes() ? "pinned" : "" });
+    const active = changes > 0 || outcome.hasChildNodes();
+    patch(discard, { hidden: writing || !active, textContent: changes ? "Discard" : "Dismiss" });
+    patch(footer, { className: active ? "pinned" : "" });
   }
 
   return { node: fields.length > 0 && panel("Settings", remark, form), update };

@@ -1,0 +1,233 @@
+"""The console in Chromium."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import pytest_asyncio
+from playwright.async_api import expect
+
+from gateway.model.reading import now_ms
+from gateway.model.store import OutputStatus
+from gateway.model.writes import ErrorCode, WriteError, WriteResult
+from gateway.outputs.web import live
+from tests.support.outputs import AIR
+from tests.support.web import PASSWORD, basic, log_in, open_browser, open_page, open_web
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+
+STALE = re.compile("stale")
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def browser():
+    async with open_browser() as browser:
+        yield browser
+
+
+@pytest_asyncio.fixture(loop_scope="module")
+async def page(browser):
+    async with open_page(browser, timezone_id="Asia/Tokyo") as page:
+        yield page
+
+
+@pytest_asyncio.fixture(loop_scope="module")
+async def web(tmp_path, monkeypatch):
+    monkeypatch.setattr(live, "STALE_SECONDS", 600)  # these meters are read only when a test says so
+    async with open_web(tmp_path) as web:
+        for name in web.site.store.devices:
+            web.site.emit(name)
+        yield web
+
+
+async def open_meter(page, web, device, user="sam"):
+    await page.request.post(f"{web.url}/api/session", data={"user": user, "password": PASSWORD})
+    await page.goto(f"{web.url}/#/meters/{device}")
+
+
+def row(page, device):
+    return page.locator(f'[data-device="{device}"]')
+
+
+async def test_live_values_and_their_quality(page, web):
+    urls = []
+    page.on("request", lambda request: urls.append(request.url))
+    web.site.store.outputs["mqtt"] = OutputStatus(problem="refused by the broker", backlog=17)
+    await page.goto(web.url)
+    await expect(row(page, "air1")).to_contain_text(re.compile("123.45 m³/h.*21.5 °C.*Normal"))
+    await expect(page.locator(".tile").last).to_have_text("MQTT brokerDown backlog 17")
+    web.site.emit(
+        "air1", {"pressure": "bad_sensor_fault", "flow_rate": "uncertain_drift"}, flow_rate=7, health="failure"
+    )
+    web.site.lose("gas1")
+    web.site.store.raise_alarm("disk", "the disk is full")
+    await expect(row(page, "air1").locator(".figure.bad")).to_have_text("Pressure— kPaBad: sensor fault")
+    await expect(row(page, "air1").locator(".figure.uncertain")).to_have_text("Flow rate7 m³/hUncertain: drift")
+    await expect(page.locator(".meter .badge")).to_have_text(["Failure", "Normal", "No response"])
+    await expect(page.get_by_role("alert").filter(has_text="the disk is full")).to_be_visible()
+    web.site.store.buses["line2"].counters.timeouts = 42
+    await page.get_by_role("link", name="System").click()
+    await expect(page.get_by_role("row", name="line2").locator("[data-label=Timeouts]")).to_have_text("42")
+    await expect(page.get_by_role("row", name="MQTT")).to_contain_text("refused by the broker")
+    assert all(url.startswith(web.url) for url in urls)
+
+
+async def test_values_go_stale_without_the_gateway_and_recover(page, web):
+    await page.goto(web.url)
+    figure = row(page, "air1").locator(".figure").first
+    await expect(figure).to_have_class("figure good")
+    await web.stop()
+    await expect(page.get_by_text("No connection to the gateway")).to_be_visible()
+    await expect(figure.locator(".number")).to_have_css("text-decoration-line", "line-through")
+    await expect(page.locator(".meter .badge")).to_have_text(["Stale"] * 3)
+    web.site.store.remove_device("gas1")
+    await web.start()
+    await expect(page.locator(".meter .badge")).to_have_text(["Normal"] * 2)
+    await expect(figure).to_have_class("figure good")
+
+
+async def test_age_ignores_the_browsers_clock(page, web, monkeypatch):
+    await page.clock.set_system_time("2099-01-01T00:00:00Z")
+    await page.goto(web.url)
+    await expect(row(page, "air1").locator(".state")).to_have_text(re.compile(r"Normal(just now|\d+ s ago)"))
+    monkeypatch.setattr(live, "STALE_SECONDS", 0)
+    await page.clock.set_system_time("1999-01-01T00:00:00Z")
+    web.site.emit("dosing")
+    await expect(row(page, "dosing").locator(".figure").first).to_have_class(STALE)
+
+
+async def test_filtering_a_large_site(page, web):
+    for number in range(493):
+        web.site.add(AIR, name=f"m{number}", bus=f"hall{number // 31}")
+        web.site.emit(f"m{number}", flow_alarm=number == 400)
+    await page.goto(web.url)
+    shown = page.locator(".meter:not([hidden])")
+    await expect(shown).to_have_count(496)
+    await page.locator("[type=search]").fill("ＨＡＬＬ12 trx")
+    await expect(shown).to_have_count(31)
+    await expect(page.locator(".bus:not([hidden]) h2")).to_have_text(["hall12"])
+    await page.locator("[type=checkbox]").check()
+    await expect(shown).to_have_text([re.compile("m400.*Flow alarm")])
+
+
+async def test_the_form_keeps_typing_and_sends_only_changes(page, web):
+    await open_meter(page, web, "air1")
+    cutoff, alarm = page.get_by_label("Low flow cutoff"), page.get_by_label("Alarm high")
+    await expect(cutoff).to_have_accessible_description(re.compile("0 to 3, steps of 0.1"))
+    await page.get_by_label("Pulse volume").select_option("10")
+    await page.get_by_label("Pressure averaging").select_option("on")
+    await cutoff.fill("1.")
+    web.site.emit_settings("air1", alarm_high=77, low_flow_cutoff=0.9)
+    web.site.describe("air1", "low_flow_cutoff", maximum=6)
+    await expect(alarm).to_have_value("77")
+    await expect(cutoff).to_have_accessible_description(re.compile("now 0.9 m³/h · 0 to 6"))
+    await page.keyboard.type("2")
+    await page.get_by_role("button", name="Apply 3 changes").click()
+    await expect(page.locator(".verdict")).to_contain_text("Read back: Low flow cutoff 1.2 m³/h, Pulse volume 10 L")
+    [call] = web.site.writer.calls
+    assert call.what == {"low_flow_cutoff": 1.2, "pulse_volume": 10, "pressure_averaging": True}
+    await expect(page.get_by_role("button", name="Apply")).to_be_disabled()
+    await expect(page.get_by_role("region", name="Audit trail")).to_contain_text("low_flow_cutoff: 0.9 → 1.2")
+
+
+async def test_a_refused_or_ambiguous_value_stays_to_be_mended(page, web):
+    await open_meter(page, web, "air1")
+    cutoff = page.get_by_label("Low flow cutoff")
+    for text in ("1,5", "", "0x1"):
+        await cutoff.fill(text)
+        await cutoff.press("Enter")
+        await expect(cutoff).to_have_accessible_description(re.compile("Enter a number"))
+    await cutoff.fill("９")
+    await cutoff.press("Enter")
+    await expect(page.locator(".verdict")).to_have_text("Out of rangelow_flow_cutoff takes 0 to 3")
+    assert [call.what for call in web.site.writer.calls] == [{"low_flow_cutoff": 9}]
+    await expect(cutoff).to_have_value("９")
+    await page.get_by_role("button", name="Discard").click()
+    await expect(cutoff).to_have_value("0.5")
+
+
+async def test_a_service_setting_is_confirmed_and_shows_side_effects_and_the_note(page, web, monkeypatch):
+    async def request(*_):
+        return None, WriteResult({"address": 5, "pulse_volume": 1000}, note="set address: 5 in the site file")
+
+    monkeypatch.setattr(web.site.writer, "request", request)
+    await open_meter(page, web, "air1")
+    await page.get_by_label("Address").fill("5")
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_role("dialog")).to_contain_text("Address: 1 → 5")
+    await page.get_by_role("button", name="Write to the meter").click()
+    lines = ["Read back: Address 5", "Also changed: Pulse volume 1000 L", "Note: set address: 5 in the site file"]
+    await expect(page.locator(".verdict p")).to_have_text(lines)
+
+
+async def test_a_command_runs_only_once_confirmed(page, web):
+    web.site.writer.fail_with = WriteError(ErrorCode.COMMAND_FAILED, "the flow was not still")
+    await open_meter(page, web, "dosing")
+    await page.get_by_role("button", name="Reset totals").press("Enter")
+    await expect(page.get_by_role("dialog")).to_contain_text("Reset totals on dosing?")
+    await page.keyboard.press("Enter")
+    await page.get_by_role("button", name="Zero adjust").click()
+    await page.get_by_role("dialog").get_by_role("button", name="Zero adjust").click()
+    await expect(page.locator(".verdict")).to_have_text("Command failedthe flow was not still")
+    assert [call.what for call in web.site.writer.calls] == ["zero_adjust"]
+
+
+async def test_a_write_without_an_answer_is_not_called_a_failure(page, web):
+    web.site.writer.gate.clear()
+    await open_meter(page, web, "air1")
+    await page.get_by_label("Alarm high").fill("1")
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_text("Writing, then reading back")).to_be_visible()
+    await web.stop()
+    await expect(page.locator(".verdict")).to_contain_text("Outcome unknown")
+    web.site.writer.gate.set()
+
+
+async def test_controls_follow_the_users_level_until_they_are_removed(page, tmp_path):
+    async with open_web(tmp_path, anonymous="none") as web:
+        await page.goto(f"{web.url}/#/meters/air1")
+        await log_in(page, "conny", "wrong")
+        await expect(page.get_by_role("dialog")).to_contain_text("wrong user name or password")
+        await log_in(page, "conny")
+        await expect(page.get_by_label("Alarm high")).to_be_enabled()
+        await expect(page.get_by_label("Address")).to_be_disabled()
+        await expect(page.get_by_role("button", name="Reset totals")).to_be_disabled()
+        web.site.context.users.replace({})
+        await expect(page.get_by_role("dialog")).to_contain_text("Nobody can log in yet")
+        await expect(page.locator("main")).to_be_empty()
+
+
+async def test_the_trend_has_gaps_and_the_export_uses_local_time(page, web):
+    web.site.add(AIR, name="空気")
+    for seconds in (50, 40, 30, 20, 10):
+        web.site.emit(
+            "空気",
+            {"flow_rate": "bad_x"} if seconds == 30 else None,
+            timestamp=now_ms() - seconds * 1000,
+            flow_rate=seconds,
+        )
+    await open_meter(page, web, "空気")
+    await expect(page.get_by_role("img", name="Flow rate, between 10 and 50 m³/h")).to_be_visible()
+    await expect(page.locator(".chart .middle")).to_have_count(2)
+    web.site.emit("空気", timestamp=1_700_049_600_000)
+    await page.get_by_label("From (Asia/Tokyo)").fill("2023-11-15T21:00")
+    await page.get_by_label("To (empty for now)").fill("2023-11-15T21:01")
+    async with page.expect_download() as started:
+        await page.get_by_role("button", name="Download CSV").click()
+    _, line = Path(await (await started.value).path()).read_text().splitlines()
+    assert line.startswith("2023-11-15T12:00:00.000Z,")
+
+
+async def test_markup_stays_text_and_every_page_fits_a_phone(page, web):
+    markup = "<img src=x onerror=alert(1)><b>" + "x" * 60
+    web.site.add(AIR, name="m" * 60, product=markup, points={"flow_rate": replace(AIR.points["flow_rate"], unit="<b>")})
+    web.site.store.buses["line1"].problem = markup
+    await web.post("/api/devices/dosing/set", {"values": {"tag": markup}}, headers=basic("sam"))
+    await page.set_viewport_size({"width": 340, "height": 700})
+    for path in ("", "system", "audit", "meters/dosing", f"meters/{'m' * 60}"):
+        await page.goto("about:blank")
+        await page.goto(f"{web.url}/#/{path}")
+        await expect(page.locator("main")).to_contain_text(markup)
+        await expect(page.locator("main img, main b")).to_have_count(0)
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 340, path
