@@ -1,5 +1,6 @@
 """The keys that the `mqtt` and `sparkplug` sections share: how to reach a broker."""
 
+import unicodedata
 from typing import Annotated, NamedTuple, Self
 from urllib.parse import urlsplit
 
@@ -24,6 +25,7 @@ class BrokerAddress(NamedTuple):
 
 def _parse_url(url: str) -> BrokerAddress:
     """No message quotes the URL, which may hold a password."""
+    url = unicodedata.normalize("NFKC", url)
     if "@" in url:
         raise ValueError("the URL takes no user or password; give them as username and password")
     expected = "write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS, with a port from 1 to 65535"

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Annotated, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from gateway.config.broker import BrokerConfig, Topic
-from gateway.files.fields import Duration, Flag, Section, Word, parse_number
+from gateway.files.fields import Duration, Flag, Section, Word, parse_flag, parse_number
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,14 +45,27 @@ class HomeAssistantConfig(Section):
     )
 
 
+def _switch(section: type[Section]) -> BeforeValidator:
+    """Lets a flag stand for a section with its defaults, or for none."""
+
+    def expand(value: object) -> object:
+        if isinstance(value, str | bool):
+            return {} if parse_flag(value) else None
+        return value
+
+    return BeforeValidator(expand, json_schema_input_type=section | bool | None)
+
+
 class MqttConfig(BrokerConfig):
     """Readings, settings and requests as JSON."""
 
     prefix: Topic | None = Field(default=None, description="The start of every topic. Default: flowgw/NAME.")
     point_topics: Flag = Field(default=False, description="Also give each point a topic with its bare value.")
-    on_change: OnChangeConfig | None = Field(default=None, description="Publish changes only. {} takes the defaults.")
-    home_assistant: HomeAssistantConfig | None = Field(
-        default=None, description="Home Assistant discovery. {} takes the defaults."
+    on_change: Annotated[OnChangeConfig | None, _switch(OnChangeConfig)] = Field(
+        default=None, description="Publish changes only. true takes the defaults."
+    )
+    home_assistant: Annotated[HomeAssistantConfig | None, _switch(HomeAssistantConfig)] = Field(
+        default=None, description="Home Assistant discovery. true takes the defaults."
     )
 
     def prefix_for(self, site_name: str) -> str:

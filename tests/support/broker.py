@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import paho.mqtt.client as mqtt
 import pytest
+from paho.mqtt.publish import single
 
 from tests.support.tools import accepts_connections, eventually, free_port, require, wait_for
 
@@ -74,6 +75,10 @@ class Broker:
 
     def thaw(self):
         self._process.send_signal(signal.SIGCONT)
+
+    def drop(self, client_id):
+        """Cuts off one client, by taking its id for a moment."""
+        single("observers/drop", qos=1, hostname="127.0.0.1", port=self.port, client_id=client_id)
 
     def retained(self, topics="#"):
         """What a new subscriber is given, by topic."""

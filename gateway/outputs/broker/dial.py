@@ -63,9 +63,9 @@ def _connect(client: Client, config: BrokerConfig) -> None:
     except ssl.SSLCertVerificationError as error:
         reason = error.verify_message.rstrip(".")
         raise BrokerError(f"its certificate is not trusted ({reason}); check ca_file and the host in the url") from None
-    except ssl.SSLError as error:
-        raise BrokerError(f"TLS failed ({error.reason}); check that the port speaks TLS, and cert_file") from None
     except OSError as error:
+        if address.tls and isinstance(error, ssl.SSLError | ConnectionResetError):
+            raise BrokerError("the TLS handshake failed; check that the port speaks TLS, and cert_file") from None
         raise BrokerError(f"{error.strerror or 'no answer'}; check the url, and that the broker runs") from None
 
 

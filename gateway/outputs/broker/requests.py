@@ -11,7 +11,6 @@ from gateway.outputs.broker.connection import Message
 logger = logging.getLogger(__name__)
 
 MAX_RUNNING = 500
-TOO_MANY = WriteError(ErrorCode.BUSY, f"{MAX_RUNNING} requests are under way already; wait for their results")
 
 _GRACE = 1.0
 _MAX_REPORTS = 100
@@ -24,10 +23,15 @@ class RequestRunner:
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()
         self._replays_reported: set[str] = set()
+        self._stopping = False
 
-    @property
-    def is_full(self) -> bool:
-        return len(self._running) >= MAX_RUNNING
+    def refusal(self) -> WriteError | None:
+        """Why no request can be started now."""
+        if self._stopping:
+            return WriteError(ErrorCode.BUSY, "the gateway is stopping")
+        if len(self._running) >= MAX_RUNNING:
+            return WriteError(ErrorCode.BUSY, f"{MAX_RUNNING} requests are under way; wait for their results")
+        return None
 
     def is_replay(self, message: Message) -> bool:
         """A retained request would run again at every connection, perhaps years after it was meant."""
@@ -60,6 +64,7 @@ class RequestRunner:
 
     async def finish(self) -> None:
         """Gives those under way a moment, and answers the rest with `outcome_unknown`."""
+        self._stopping = True
         if self._running:
             await asyncio.wait(self._running, timeout=_GRACE)
         await self.abandon()

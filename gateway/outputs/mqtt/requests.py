@@ -12,7 +12,7 @@ from gateway.config.mqtt import MqttConfig
 from gateway.model.access import Caller
 from gateway.model.writes import MAX_REQUEST_BYTES, ErrorCode, RequestKind, WriteError, WriteResult
 from gateway.outputs.broker.connection import Connection, Message
-from gateway.outputs.broker.requests import TOO_MANY, RequestRunner
+from gateway.outputs.broker.requests import RequestRunner
 from gateway.outputs.context import Context
 from gateway.outputs.mqtt.payloads import encode
 
@@ -86,8 +86,8 @@ class Requests:
         def give_up(result: WriteResult) -> None:
             self._answer(device, _id_in(payload), result)
 
-        if self.runner.is_full:
-            give_up(self._writer.refuse(device, kind, None, self._caller, TOO_MANY))
+        if error := self.runner.refusal():
+            give_up(self._writer.refuse(device, kind, None, self._caller, error))
         else:
             self.runner.start(request, give_up)
 

@@ -165,6 +165,19 @@ async def test_a_request_under_way_at_shutdown_is_answered(site, broker, observe
     site.writer.gate.set()
 
 
+async def test_a_request_that_comes_during_shutdown_is_refused(site, broker, observer):
+    site.writer.gate.clear()
+    async with serving_mqtt(site, broker.url):
+        await observer.until_latest(STATUS, b"online")
+        observer.publish(SET, {"id": "early", "values": {"alarm_high": 7}})
+        await eventually(lambda: site.writer.calls)
+        asyncio.get_running_loop().call_later(
+            0.05, observer.publish, COMMAND, {"id": "late", "command": "reset_totals"}
+        )
+    assert (await observer.next_json(RESULT, lambda result: result["id"] == "late"))["error"]["code"] == "busy"
+    site.writer.gate.set()
+
+
 async def test_a_fault_in_the_write_service_is_answered_and_spares_the_connection(site, observer, status, caplog):
     site.writer.fail_with = RuntimeError("a bug")
     observer.publish(COMMAND, {"id": "a", "command": "reset_totals"})

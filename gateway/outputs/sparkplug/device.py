@@ -1,0 +1,131 @@
+"""One meter as a Sparkplug device: its metrics, their aliases, and what hosts know of their values."""
+
+from collections.abc import Iterable, Iterator
+
+from gateway.model.points import DeviceInfo, Group, Kind, PointInfo, Value
+from gateway.model.quality import GOOD, NO_RESPONSE, NOT_READ, is_uncertain
+from gateway.model.reading import Reading, now_ms
+from gateway.model.store import Device
+from gateway.outputs.sparkplug.payloads import Metric, Properties
+from gateway.outputs.sparkplug.schema import DataType
+
+COMMANDS = "Commands/"
+RESULT = "Last Result"
+
+# The only codes that the specification allows. It has none for an uncertain value, which must not pass as good.
+_BAD, _GOOD, _STALE = 0, 192, 500
+
+_State = tuple[Value, str]  # with its quality
+
+
+class DeviceMetrics:
+    """Lasts from one NBIRTH to the next, as its aliases do."""
+
+    def __init__(self, info: DeviceInfo, aliases: Iterator[int]) -> None:
+        names = [*info.points, *(COMMANDS + name for name in info.commands), RESULT]
+        self._aliases = dict(zip(names, aliases, strict=False))
+        self._types = {name: _datatype(point) for name, point in info.points.items()}
+        self._live: dict[str, _State] = {}
+        self._replayed: dict[str, _State] = {}
+        self._compared: dict[bool, Reading | None] = {}
+        self.born_as: DeviceInfo | None = None  # None while hosts take it for dead
+
+    def name_of(self, alias: int) -> str | None:
+        return next((name for name, own in self._aliases.items() if own == alias), None)
+
+    def birth(self, device: Device) -> list[Metric]:
+        info = self.born_as = device.info
+        now = now_ms()
+        metrics = []
+        for name, point in info.points.items():
+            source = device.settings if point.group is Group.SETTING else device.reading
+            state: _State = (None, NO_RESPONSE if device.online is False else NOT_READ)
+            timestamp = now
+            if device.online and source and name in source.values:
+                state, timestamp = (source.values[name], source.quality_of(name)), source.timestamp
+            value, quality = self._live[name] = state
+            properties = {**_quality(quality), **_description(point)}
+            metrics.append(Metric(self._types[name], value, timestamp, name, self._aliases[name], properties))
+        for command in info.commands.values():
+            name, about = COMMANDS + command.name, {"Documentation": command.description}
+            metrics.append(Metric(DataType.BOOLEAN, False, now, name, self._aliases[name], about))
+        metrics.append(Metric(DataType.STRING, None, now, RESULT, self._aliases[RESULT]))
+        identity = {"Model": info.model, "Vendor": info.vendor, "Product": info.product}
+        metrics += [Metric(DataType.STRING, text, now, f"Properties/{key}") for key, text in identity.items()]
+        self._compared.clear()
+        return _oldest_first(metrics)
+
+    def changes(self, device: Device) -> list[Metric]:
+        metrics: list[Metric] = []
+        for is_settings, source in ((False, device.reading), (True, device.settings)):
+            if source and source is not self._compared.get(is_settings):
+                self._compared[is_settings] = source
+                metrics += self._exceptions(source, self._live)
+        return _oldest_first(metrics)
+
+    def history(self, reading: Reading) -> list[Metric]:
+        """What changed since the reading replayed before it."""
+        return list(self._exceptions(reading, self._replayed))
+
+    def interrupt_history(self) -> None:
+        """Hosts got the next reading live, so the one after it cannot build on the last one replayed."""
+        self._replayed.clear()
+
+    def answer(self, result: str, named: Iterable[str]) -> list[Metric]:
+        """Repeats the true values of what a DCMD named, since a host may be showing those that it asked for."""
+        now = now_ms()
+        metrics = [Metric(DataType.STRING, result, now, alias=self._aliases[RESULT])]
+        for name in named:
+            if name in self._live:
+                value, quality = self._live[name]
+                metrics.append(Metric(self._types[name], value, now, None, self._aliases[name], _quality(quality)))
+            elif name.startswith(COMMANDS) and name in self._aliases:
+                metrics.append(Metric(DataType.BOOLEAN, False, now, alias=self._aliases[name]))
+        return metrics
+
+    def _exceptions(self, reading: Reading, known: dict[str, _State]) -> Iterator[Metric]:
+        for name, value in reading.values.items():
+            quality, before = reading.quality_of(name), known.get(name)
+            # A stored reading may date from another mapping, with other points.
+            if before == (value, quality) or name not in self._types or not _fits(value, self._types[name]):
+                continue
+            known[name] = value, quality
+            properties = None if quality == GOOD and before and before[1] == GOOD else _quality(quality)
+            yield Metric(self._types[name], value, reading.timestamp, None, self._aliases[name], properties)
+
+
+def _datatype(point: PointInfo) -> DataType:
+    if point.kind is Kind.NUMBER:
+        return DataType.INT64 if point.integer else DataType.DOUBLE
+    return DataType.BOOLEAN if point.kind is Kind.FLAG else DataType.STRING
+
+
+def _fits(value: Value, datatype: DataType) -> bool:
+    if isinstance(value, bool):
+        return datatype is DataType.BOOLEAN
+    if isinstance(value, str):
+        return datatype is DataType.STRING
+    if value is None or datatype is DataType.DOUBLE:
+        return True
+    return datatype is DataType.INT64 and value == int(value) and -(2**63) <= value < 2**63
+
+
+def _quality(quality: str) -> Properties:
+    if quality == GOOD:
+        return {"Quality": _GOOD}
+    return {"Quality": _STALE if is_uncertain(quality) else _BAD, "qualityReason": quality}
+
+
+def _description(point: PointInfo) -> Properties:
+    properties = {
+        "engUnit": point.unit,
+        "engLow": None if point.minimum is None else float(point.minimum),
+        "engHigh": None if point.maximum is None else float(point.maximum),
+        "readOnly": not point.writable,
+        "Documentation": point.description,
+    }
+    return {key: value for key, value in properties.items() if value is not None}
+
+
+def _oldest_first(metrics: list[Metric]) -> list[Metric]:
+    return sorted(metrics, key=lambda metric: metric.timestamp)

@@ -1,0 +1,101 @@
+"""Follows the reading log, and sends as historical whatever hosts did not get live.
+
+Sparkplug data travels at QoS 0, which has no acknowledgement. A broker handles a connection's packets in order, though,
+so its answer to a repeated SUBSCRIBE shows that it has all that was sent before. Only then does the cursor move.
+"""
+
+import asyncio
+from collections import defaultdict, deque
+from collections.abc import Callable
+from contextlib import suppress
+
+from gateway.model.reading import Reading
+from gateway.outputs.broker.connection import Connection
+from gateway.outputs.sparkplug.session import Session
+from gateway.storage import Cursor, Entry
+
+WINDOW = 500  # readings sent and not yet confirmed
+_CONFIRM_AFTER = 1.0
+_BATCH = 20
+
+
+class LiveReadings:
+    """Which readings went out live and are still ahead of the cursor, as runs of `seq`."""
+
+    def __init__(self) -> None:
+        self._runs: defaultdict[str, deque[range]] = defaultdict(deque)
+
+    def add(self, reading: Reading) -> None:
+        runs, seq = self._runs[reading.device], reading.seq or 0
+        if runs and runs[-1].stop == seq:
+            runs[-1] = range(runs[-1].start, seq + 1)
+        elif not runs or seq not in runs[-1]:
+            runs.append(range(seq, seq + 1))
+
+    def pass_by(self, reading: Reading) -> bool:
+        """Tells whether this one went out live, and forgets those before it."""
+        runs, seq = self._runs[reading.device], reading.seq or 0
+        while runs and runs[0].stop <= seq:
+            runs.popleft()
+        return bool(runs) and seq in runs[0]
+
+
+class Replay:
+    def __init__(
+        self,
+        connection: Connection,
+        cursor: Cursor,
+        session: Session,
+        live: LiveReadings,
+        on_progress: Callable[[], None],
+    ) -> None:
+        self._connection = connection
+        self._cursor = cursor
+        self._session = session
+        self._live = live
+        self._on_progress = on_progress
+        self._unconfirmed: deque[Entry] = deque()
+        self._half_full = asyncio.Event()
+        self._confirmed = asyncio.Event()
+
+    async def send(self) -> None:
+        self._cursor.rewind()
+        while True:
+            for entry in await self._cursor.take(_BATCH):
+                await self._session.ready()
+                self._handle(entry)
+            if self._cursor.backlog <= len(self._unconfirmed):
+                self._session.replay_ended()
+            if len(self._unconfirmed) >= WINDOW // 2:
+                self._half_full.set()
+            while len(self._unconfirmed) > WINDOW - _BATCH:
+                self._confirmed.clear()
+                await self._confirmed.wait()
+
+    async def confirm(self, subscription: str) -> None:
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_CONFIRM_AFTER):
+                    await self._half_full.wait()
+            self._half_full.clear()
+            if count := len(self._unconfirmed):
+                await self._connection.subscribe([subscription])
+                self._acknowledge(count)
+                if len(self._unconfirmed) >= WINDOW // 2:
+                    self._half_full.set()
+
+    def confirm_all(self) -> None:
+        self._acknowledge(len(self._unconfirmed))
+
+    def _handle(self, entry: Entry) -> None:
+        if not self._live.pass_by(entry.reading):
+            self._session.replay(entry.reading)
+        elif metrics := self._session.metrics.get(entry.reading.device):
+            metrics.interrupt_history()
+        self._unconfirmed.append(entry)
+
+    def _acknowledge(self, count: int) -> None:
+        for _ in range(count):
+            self._cursor.acknowledge(self._unconfirmed.popleft())
+        self._confirmed.set()
+        self._on_progress()
