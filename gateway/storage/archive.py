@@ -4,23 +4,23 @@ A batch is a range of positions, stored as a block or more for each device. Repl
 queries by device and time.
 """
 
-import json
 import sqlite3
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 from gateway.storage.blocks import MAX_SPAN, Block, into_blocks
-from gateway.storage.database import Damaged, pragma, to_json
+from gateway.storage.database import pragma
+from gateway.storage.encoding import Damaged, seal, unseal
 from gateway.storage.marks import Marks
 from gateway.storage.records import Layout, Record, layout_of
 
 SCHEMA = """
-CREATE TABLE marks (id INTEGER PRIMARY KEY, marks TEXT NOT NULL);
-CREATE TABLE layouts (id INTEGER PRIMARY KEY, layout TEXT NOT NULL);
-CREATE TABLE devices (name TEXT PRIMARY KEY, last_values TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE marks (id INTEGER PRIMARY KEY, marks BLOB NOT NULL);
+CREATE TABLE layouts (id INTEGER PRIMARY KEY, layout BLOB NOT NULL);
+CREATE TABLE devices (name TEXT PRIMARY KEY, last_values BLOB NOT NULL) WITHOUT ROWID;
 CREATE TABLE batches (
     last_position INTEGER PRIMARY KEY, first_position INTEGER NOT NULL,
     first_block INTEGER NOT NULL, last_block INTEGER NOT NULL
@@ -31,6 +31,8 @@ CREATE TABLE blocks (
 );
 CREATE INDEX blocks_by_time ON blocks (device, first_time)
 """
+
+_SHRINK_STEP = 4 * 1024 * 1024  # bytes in one transaction, for which the rollback journal needs room
 
 LastValues = dict[str, tuple[int, float, str | None]]
 """By point: the timestamp, value and unit of its newest number."""
@@ -60,14 +62,13 @@ class Located(NamedTuple):
 def load(connection: sqlite3.Connection) -> Contents:
     marks = connection.execute("SELECT marks FROM marks").fetchone()
     devices = connection.execute("SELECT name, last_values FROM devices")
-    last_values = {name: json.loads(text) for name, text in devices}
-    return Contents(
-        _positions(connection), _size(connection), Marks.from_json(marks and json.loads(marks[0])), last_values
-    )
+    last_values = {name: unseal(sealed) for name, sealed in devices}
+    return Contents(_positions(connection), _size(connection), Marks.from_json(marks and unseal(marks[0])), last_values)
 
 
 def store(records: Sequence[Record], marks: dict[str, Any], limit: int, connection: sqlite3.Connection) -> Stored:
-    """Adds one batch, and trims the oldest ones to keep the file within `limit` bytes."""
+    """Adds one batch, and trims the oldest ones to keep the file within `limit` bytes, or to bring it nearer."""
+    limit = max(limit, _size(connection) - _SHRINK_STEP)
     last_values: dict[str, LastValues] = {}
     layouts: dict[Layout, int] = {}
     rows = []
@@ -87,8 +88,8 @@ def store(records: Sequence[Record], marks: dict[str, Any], limit: int, connecti
         connection.executemany("INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
         batch = records[-1].position, records[0].position, first_block, first_block + len(rows) - 1
         connection.execute("REPLACE INTO batches VALUES (?, ?, ?, ?)", batch)
-    connection.executemany("REPLACE INTO devices VALUES (?, ?)", ((k, to_json(v)) for k, v in last_values.items()))
-    connection.execute("REPLACE INTO marks VALUES (1, ?)", (to_json(marks),))
+    connection.executemany("REPLACE INTO devices VALUES (?, ?)", ((k, seal(v)) for k, v in last_values.items()))
+    connection.execute("REPLACE INTO marks VALUES (1, ?)", (seal(marks),))
     trimmed += _trim(limit, connection)
     while _size(connection) > limit and pragma(connection, "freelist_count"):
         connection.execute("PRAGMA incremental_vacuum(1)").fetchall()
@@ -98,13 +99,16 @@ def store(records: Sequence[Record], marks: dict[str, Any], limit: int, connecti
 def batch_after(position: int, connection: sqlite3.Connection) -> list[Record]:
     """The first batch that has records after `position`, in order."""
     batch = connection.execute(
-        "SELECT first_block, last_block FROM batches WHERE last_position > ? ORDER BY last_position LIMIT 1",
+        "SELECT * FROM batches WHERE last_position > ? ORDER BY last_position LIMIT 1",
         (position,),
     ).fetchone()
     if batch is None:
         return []
-    records = [record for id in range(batch[0], batch[1] + 1) for record in read_block(id, None, connection).records()]
-    records.sort(key=attrgetter("position"))
+    last, first, first_block, last_block = _integers(batch)
+    blocks = (read_block(id, None, connection) for id in range(first_block, last_block + 1))
+    records = sorted((record for block in blocks for record in block.records()), key=attrgetter("position"))
+    if not records or (records[0].position, records[-1].position) != (first, last):
+        raise Damaged("a batch does not hold what it should")
     return records
 
 
@@ -127,13 +131,13 @@ def locate(
         f" ORDER BY first_time {order}, id {order}",
         {"device": device, "earliest": earliest, "id": past_id, "start": start, "end": end, "through": through},
     )
-    return map(Located._make, rows)
+    return (Located(*_integers(row)) for row in rows)
 
 
-def read_block(id: int, points: Collection[str] | None, connection: sqlite3.Connection) -> Block:
+def read_block(id: int, points: frozenset[str] | None, connection: sqlite3.Connection) -> Block:
     row = connection.execute(
-        "SELECT device, layouts.layout, CAST(data AS BLOB) FROM blocks JOIN layouts ON layouts.id = blocks.layout"
-        " WHERE blocks.id = ?",
+        "SELECT CAST(device AS TEXT), layouts.layout, CAST(data AS BLOB)"
+        " FROM blocks JOIN layouts ON layouts.id = blocks.layout WHERE blocks.id = ?",
         (id,),
     ).fetchone()
     if row is None:
@@ -142,20 +146,20 @@ def read_block(id: int, points: Collection[str] | None, connection: sqlite3.Conn
 
 
 @cache
-def _parse_layout(text: str) -> Layout:
-    names, units = json.loads(text)
+def _parse_layout(sealed: bytes) -> Layout:
+    names, units = unseal(sealed)
     return layout_of(tuple(names), tuple(units))
 
 
 def _layout_id(layout: Layout, connection: sqlite3.Connection) -> int:
-    text = to_json((layout.names, layout.units))
-    row = connection.execute("SELECT id FROM layouts WHERE layout = ?", (text,)).fetchone()
-    return int(row[0] if row else connection.execute("INSERT INTO layouts VALUES (NULL, ?)", (text,)).lastrowid or 0)
+    sealed = seal((layout.names, layout.units))
+    row = connection.execute("SELECT id FROM layouts WHERE layout = ?", (sealed,)).fetchone()
+    return int(row[0] if row else connection.execute("INSERT INTO layouts VALUES (NULL, ?)", (sealed,)).lastrowid or 0)
 
 
 def _last_values(device: str, connection: sqlite3.Connection) -> LastValues:
     row = connection.execute("SELECT last_values FROM devices WHERE name = ?", (device,)).fetchone()
-    return dict(json.loads(row[0])) if row else {}
+    return dict(unseal(row[0])) if row else {}
 
 
 def _note_last_values(block: Block, last_values: LastValues) -> None:
@@ -174,7 +178,7 @@ def _trim(limit: int, connection: sqlite3.Connection) -> list[range]:
         oldest = connection.execute("SELECT * FROM batches ORDER BY last_position LIMIT 2").fetchall()
         if len(oldest) < 2:
             break
-        last, first, _, last_block = oldest[0]
+        last, first, _, last_block = _integers(oldest[0])
         connection.execute("DELETE FROM blocks WHERE id <= ?", (last_block,))
         connection.execute("DELETE FROM batches WHERE last_position = ?", (last,))
         trimmed.append(range(first, last + 1))
@@ -182,10 +186,17 @@ def _trim(limit: int, connection: sqlite3.Connection) -> list[range]:
 
 
 def _positions(connection: sqlite3.Connection) -> range:
-    first, last = connection.execute(
-        "SELECT (SELECT first_position FROM batches ORDER BY last_position LIMIT 1), max(last_position) FROM batches"
-    ).fetchone()
-    return range(first, last + 1) if last else range(1, 1)
+    first = connection.execute("SELECT first_position FROM batches ORDER BY last_position LIMIT 1").fetchone()
+    if first is None:
+        return range(1, 1)
+    start, last = _integers(first + connection.execute("SELECT max(last_position) FROM batches").fetchone())
+    return range(start, last + 1)
+
+
+def _integers(row: tuple[Any, ...]) -> tuple[int, ...]:
+    if not all(isinstance(cell, int) for cell in row):
+        raise Damaged("a row is garbled")
+    return row
 
 
 def _size(connection: sqlite3.Connection) -> int:

@@ -6,14 +6,15 @@ for each point. Like values side by side compress well, and a query parses only 
 
 import json
 import zlib
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Self
 
 from gateway.model.points import Value
-from gateway.storage.database import to_json
-from gateway.storage.records import Layout, Record, layout_of
+from gateway.storage.encoding import Damaged, to_json
+from gateway.storage.records import Layout, Record
 
 MAX_RECORDS = 256  # so that packing or unpacking one holds the interpreter for well under a millisecond
 MAX_SPAN = 3_600_000  # ms; tells a query how far before its start a block that matters can begin
@@ -37,8 +38,11 @@ class Block:
         return cls(devices[0], layouts[0], positions, seqs, timestamps, qualities, list(zip(*values, strict=True)))
 
     @classmethod
-    def unpack(cls, device: str, layout: Layout, data: bytes, points: Collection[str] | None = None) -> Self:
-        lines = zlib.decompress(data).decode().split("\n")
+    def unpack(cls, device: str, layout: Layout, data: bytes, points: frozenset[str] | None = None) -> Self:
+        stream = zlib.decompressobj(zdict=_key(device, layout))
+        lines = stream.decompress(data).decode().split("\n")
+        if not stream.eof:
+            raise Damaged("a block is cut short")
         positions, seqs, timestamps = (list(accumulate(json.loads(line))) for line in lines[:3])
         layout, indexes = _narrow(layout, points)
         columns = [json.loads(lines[4 + index]) for index in indexes]
@@ -47,9 +51,11 @@ class Block:
     def pack(self) -> bytes:
         counts = (self.positions, self.seqs, self.timestamps)
         differences = ([after - before for before, after in pairwise((0, *count))] for count in counts)
-        return zlib.compress("\n".join(map(to_json, (*differences, self.qualities, *self.columns))).encode())
+        lines = map(to_json, (*differences, self.qualities, *self.columns))
+        stream = zlib.compressobj(zdict=_key(self.device, self.layout))
+        return stream.compress("\n".join(lines).encode()) + stream.flush()
 
-    def only(self, points: Collection[str] | None) -> "Block":
+    def only(self, points: frozenset[str] | None) -> "Block":
         layout, indexes = _narrow(self.layout, points)
         columns = [self.columns[index] for index in indexes]
         return Block(self.device, layout, self.positions, self.seqs, self.timestamps, self.qualities, columns)
@@ -80,8 +86,14 @@ def into_blocks(records: Iterable[Record]) -> Iterator[Block]:
     yield from map(Block.of, runs.values())
 
 
-def _narrow(layout: Layout, points: Collection[str] | None) -> tuple[Layout, Sequence[int]]:
+def _key(device: str, layout: Layout) -> bytes:
+    """zlib checks its preset dictionary, so a damaged row cannot put values under another name or unit."""
+    return to_json((device, layout.names, layout.units)).encode()
+
+
+@lru_cache(maxsize=64)
+def _narrow(layout: Layout, points: frozenset[str] | None) -> tuple[Layout, Sequence[int]]:
     if points is None:
         return layout, range(len(layout.names))
     indexes = [index for index, name in enumerate(layout.names) if name in points]
-    return layout_of(tuple(layout.names[i] for i in indexes), tuple(layout.units[i] for i in indexes)), indexes
+    return Layout(tuple(layout.names[i] for i in indexes), tuple(layout.units[i] for i in indexes)), indexes

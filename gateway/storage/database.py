@@ -7,15 +7,15 @@ import sqlite3
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import suppress
+from typing import Any, TypeVar
 
 from gateway.storage.directory import Directory, set_aside
+from gateway.storage.encoding import Damaged
 from gateway.storage.errors import DataLost, NewerFormat, StorageError, failure
 from gateway.storage.formats import APPLICATION_ID, DATABASE_VERSIONS
 
 T = TypeVar("T")
-
-to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 # A rollback journal rather than WAL: commits are rare, a read-only or full disk stays readable, and a journal that
 # persists keeps its blocks, so that small changes still commit on a full disk.
@@ -27,10 +27,6 @@ PRAGMA secure_delete = OFF;
 PRAGMA cache_size = -256;
 PRAGMA temp_store = MEMORY;
 """
-
-
-class Damaged(Exception):
-    """Raised by work that finds the contents of its database unsound."""
 
 
 _DAMAGE = (Damaged, zlib.error, json.JSONDecodeError, UnicodeDecodeError)
@@ -50,8 +46,17 @@ class Database:
     def submit(self, work: Callable[[sqlite3.Connection], T]) -> Future[T]:
         return self.in_thread(lambda: self._transact(work))
 
-    async def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
-        return await asyncio.wrap_future(self.submit(work))
+    async def run(self, work: Callable[[sqlite3.Connection], T], on_loss: Callable[[DataLost], None]) -> T:
+        """If the file turns out to be lost, tells `on_loss`, even when cancelled, and tries again on the new one."""
+
+        async def attempt() -> T:
+            try:
+                return await asyncio.wrap_future(self.submit(work))
+            except DataLost as error:
+                on_loss(error)
+                return await asyncio.wrap_future(self.submit(work))
+
+        return await asyncio.shield(attempt())
 
     def in_thread(self, work: Callable[[], T]) -> Future[T]:
         """For slow work that needs no connection."""
@@ -123,6 +128,12 @@ class Database:
             self._connection = None
 
 
+async def settled(work: Future[Any]) -> None:
+    """Waits until `work.result()` would not block. Cancelling this leaves the work to finish."""
+    with suppress(StorageError):
+        await asyncio.shield(asyncio.wrap_future(work))
+
+
 def pragma(connection: sqlite3.Connection, name: str) -> int:
     return int(connection.execute(f"PRAGMA {name}").fetchone()[0])
 
@@ -132,5 +143,11 @@ def _is_damage(error: Exception) -> bool:
         code = getattr(error, "sqlite_errorcode", None)
         if code is None:
             return isinstance(error, sqlite3.OperationalError)  # Python's own complaint: text that is not UTF-8
-        return code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+        # The statements are fixed, so one that does not fit (no such table, a broken constraint) is damage too.
+        return code & 0xFF in (
+            sqlite3.SQLITE_CORRUPT,
+            sqlite3.SQLITE_NOTADB,
+            sqlite3.SQLITE_ERROR,
+            sqlite3.SQLITE_CONSTRAINT,
+        )
     return isinstance(error, _DAMAGE)

@@ -8,7 +8,7 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from gateway.storage.errors import StateInUse, failure
+from gateway.storage.errors import StateInUse, StorageError, failure
 from gateway.storage.formats import refuse_newer
 
 
@@ -17,13 +17,16 @@ class Directory:
         self.path = path
         self._descriptor: int | None = None
         self._guard = threading.Lock()
+        self._closed = False
 
     def claim(self) -> None:
         """Comes before any use of a file, from any thread: the directory may appear, or be replaced, at any time."""
         with self._guard:
+            if self._closed:
+                raise StorageError(f"{self.path} is closed")
             if self._is_held():
                 return
-            self.release()
+            self._release()
             try:
                 self._descriptor = self._lock()
             except BlockingIOError:
@@ -31,7 +34,12 @@ class Directory:
             except OSError as error:
                 raise failure(self.path, error) from error
 
-    def release(self) -> None:
+    def close(self) -> None:
+        with self._guard:
+            self._closed = True
+            self._release()
+
+    def _release(self) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
             self._descriptor = None

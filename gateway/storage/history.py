@@ -2,7 +2,7 @@
 
 import re
 import sqlite3
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gateway.model.reading import Reading
@@ -30,7 +30,7 @@ class Snapshot:
     through: int  # the archive's last position
     presenter: Presenter
 
-    def recent_blocks(self, points: Collection[str] | None) -> list[Block]:
+    def recent_blocks(self, points: frozenset[str] | None) -> list[Block]:
         records = [record for record in self.tail if record.device == self.device]
         return [block.only(points) for block in into_blocks(records)]
 
@@ -39,7 +39,7 @@ class HistoryQuery:
     """Orders by timestamp and then by position, since a step of the clock makes blocks overlap in time."""
 
     def __init__(
-        self, points: Collection[str] | None, start: int, end: int, limit: int, newest_first: bool, after: str | None
+        self, points: frozenset[str] | None, start: int, end: int, limit: int, newest_first: bool, after: str | None
     ) -> None:
         if limit < 1:
             raise ValueError("a page holds at least one reading")
@@ -60,29 +60,32 @@ class HistoryQuery:
         found: list[Record] = []
         for block in log.recent_blocks(self._points):
             self._add(block, found)
+        self._keep_best(found)
         if connection:
             self._search(log, found, connection)
-        found.sort(key=self._order)
         page = found[: self._limit]
         token = f"{page[-1].timestamp}.{page[-1].position}" if len(found) > self._limit else None
         return Page([self._reading(log, record) for record in page], token)
 
     def _search(self, log: Snapshot, found: list[Record], connection: sqlite3.Connection) -> None:
-        horizon = None  # once a page and one more are found: the time past which nothing can get into it
-        enough = self._limit
         for place in archive.locate(
             log.device, self._start, self._end, log.through, connection, newest_first=self._newest_first
         ):
-            if len(found) > enough:
-                found.sort(key=self._order)
-                del found[self._limit + 1 :]
-                horizon, enough = found[-1].timestamp, self._limit + 1
-            if horizon is not None:
+            if len(found) > self._limit:
+                horizon = found[-1].timestamp  # nothing past it can get into the page
                 if place.first_time + MAX_SPAN < horizon if self._newest_first else place.first_time > horizon:
                     return
                 if self._newest_first and place.last_time < horizon:
                     continue
             self._add(archive.read_block(place.id, self._points, connection), found)
+            if len(found) > self._limit:
+                self._keep_best(found)
+        self._keep_best(found)
+
+    def _keep_best(self, found: list[Record]) -> None:
+        """A page, and one more to show that another follows."""
+        found.sort(key=self._order)
+        del found[self._limit + 1 :]
 
     def _add(self, block: Block, found: list[Record]) -> None:
         if block.columns:

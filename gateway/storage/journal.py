@@ -9,10 +9,8 @@ After a header, each line is a CRC-32 in hex, a space, and one of these JSON arr
 """
 
 import errno
-import json
 import os
-import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -20,8 +18,8 @@ from io import FileIO
 from pathlib import Path
 
 from gateway.storage.alarms import Alarms
-from gateway.storage.database import to_json
 from gateway.storage.directory import Directory, set_aside, sync
+from gateway.storage.encoding import Damaged, seal, unseal
 from gateway.storage.errors import DataLost, StorageError, failure
 from gateway.storage.formats import JOURNAL_HEADER, JOURNAL_VERSION, journal_files
 from gateway.storage.records import Layout, Record, layout_of
@@ -138,9 +136,19 @@ class Journal:
         unsynced, self._unsynced = self._unsynced, False
         return self._paths[-1] if unsynced and self.working else None
 
-    def forget(self, paths: Iterable[Path]) -> None:
-        gone = set(paths)
-        self._paths = [path for path in self._paths if path not in gone]
+    def retire(self, paths: Sequence[Path]) -> Callable[[], None]:
+        """Forgets sealed files, and returns the slow work of removing them, for a thread."""
+        self._paths = [path for path in self._paths if path not in paths]
+        successor = self._paths[-1:]
+
+        def remove() -> None:
+            with suppress(OSError, StorageError):  # a file that stays is harmless, and the next start finds it
+                for path in successor:
+                    sync_journal(path)  # or a power cut could leave no journal, which looks like a clean stop
+                for path in paths:
+                    path.unlink(missing_ok=True)
+
+        return remove
 
     def close(self) -> None:
         if self._file:
@@ -150,8 +158,7 @@ class Journal:
 
     def _write_line(self, item: object) -> None:
         if self._file:
-            text = to_json(item).encode()
-            self._write(b"%08x %s\n" % (zlib.crc32(text), text))
+            self._write(seal(item) + b"\n")
 
     def _write(self, data: bytes) -> None:
         assert self._file
@@ -184,11 +191,12 @@ def _read(path: Path, found: Leftovers) -> bool:
             found.complete = False
         sound = header is not None
         for line in file:
-            text = line[9:-1]
-            if line != b"%08x %s\n" % (zlib.crc32(text), text):
+            try:
+                item = unseal(line[:-1])
+            except Damaged:
                 sound = sound and not line.endswith(b"\n")
                 continue
-            match json.loads(text):
+            match item:
                 case ["layout", number, names, units]:
                     layouts[number] = layout_of(tuple(names), tuple(units))
                 case ["cursors", cursors]:

@@ -16,7 +16,7 @@ from typing import TypeVar
 from gateway.model.store import LiveStore
 from gateway.storage import archive
 from gateway.storage.alarms import Alarms
-from gateway.storage.database import Database
+from gateway.storage.database import Database, settled
 from gateway.storage.directory import Directory
 from gateway.storage.drops import Drops
 from gateway.storage.errors import DataLost, StorageError
@@ -54,7 +54,7 @@ class Ledger:
         self.tail: list[Record] = []  # what is not in the archive
         self.archived = archive.Contents()
         self.drops = Drops()
-        self.readers: dict[str, Callable[[], None]] = {}  # rewinds, of the cursors that are in use
+        self._rewinds: dict[str, Callable[[], None]] = {}  # of the cursors that are in use
         self._store = store
         self._state = state
         self._alarms = Alarms(store, "reading_log", "readings")
@@ -68,7 +68,7 @@ class Ledger:
         self._noted_cursors: dict[str, int] = {}
         self._inherited_end = 0  # later positions were given by this run
         self._batch = self._batch_size()
-        self._adopt(recover(self._database, self._journal, state.get(MARKS_KEY)))
+        self._adopt(self._recover())
 
     @property
     def oldest(self) -> int:
@@ -79,7 +79,8 @@ class Ledger:
 
     def add(self, record: Record) -> None:
         if len(self.tail) >= self._batch:
-            self._due.set()
+            if not self._failing:
+                self._due.set()
             if len(self.tail) >= MEMORY_LIMIT:
                 self._make_room()
         self.marks.end = record.position
@@ -87,10 +88,12 @@ class Ledger:
         self.tail.append(record)
         self._journal.append(record)
 
-    def note_cursors(self) -> None:
-        if self.marks.cursors != self._noted_cursors:
-            self._noted_cursors = dict(self.marks.cursors)
-            self._journal.note_cursors(self._noted_cursors)
+    def attach(self, cursor: str, rewind: Callable[[], None]) -> None:
+        self._rewinds[cursor] = rewind
+        self.marks.cursors.setdefault(cursor, self.marks.end)
+        if self._loaded:
+            self.skip(cursor, range(self.oldest), "they left the reading log while it was not running")
+        self._note_cursors()
 
     def skip(self, cursor: str, lost: range, cause: str) -> None:
         """Counts what a cursor will never deliver, and moves it on unless older readings still wait for it."""
@@ -102,18 +105,14 @@ class Ledger:
                 self.marks.cursors[cursor] = missed[-1]
 
     async def read(self, work: Callable[[sqlite3.Connection], T]) -> T:
-        try:
-            return await self._database.run(work)
-        except DataLost as error:
-            self._fail(error)
-            return await self._database.run(work)
+        return await self._database.run(work, self._fail)
 
     async def run(self) -> None:
         while True:
             if self._loaded:
                 await self._sync()
             else:
-                self._adopt(await asyncio.to_thread(recover, self._database, self._journal, self._state.get(MARKS_KEY)))
+                self._adopt(await asyncio.to_thread(self._recover))
             if self._loaded:
                 await self._pack_what_is_due()
             self._alarms.review()
@@ -121,26 +120,26 @@ class Ledger:
             self._due.clear()
             with suppress(TimeoutError):
                 async with asyncio.timeout(SYNC_INTERVAL):
-                    await (asyncio.Event() if self._failing else self._due).wait()
+                    await self._due.wait()
 
     def close(self) -> None:
         if not self._loaded:
-            self._adopt(recover(self._database, self._journal, self._state.get(MARKS_KEY)))
-        if self._loaded:
-            self._finish_packing()
-            self.note_cursors()
-            journalled = self._journal.working
-            self._journal.close()
-            if self._pack_now(closing=True) or self._pack_now(closing=True):  # a damaged archive fails once
-                self._journal.mark_complete()
-            elif journalled:
-                self._database.in_thread(partial(sync_journal, self._journal.sealed[-1]))
-        if self.tail:
-            logger.error(
-                "stopping with %d readings that the reading log could not take; some may be lost", len(self.tail)
-            )
+            self._adopt(self._recover())
+        self._finish_packing()
+        self._note_cursors()
+        journalled = self._journal.working
+        self._journal.close()
+        if self._loaded and any(self._pack_now(closing=True) for _ in range(2)):  # a damaged archive fails once
+            self._journal.mark_complete()
+        elif journalled and not self._catching_up:
+            self._database.in_thread(partial(sync_journal, self._journal.sealed[-1]))
+        elif self.tail:
+            logger.error("stopping while the disk fails: up to %d readings are lost", len(self.tail))
         self.drops.report(everything=True)
         self._database.close()
+
+    def _recover(self) -> Recovered:
+        return recover(self._database, self._journal, self._state.get(MARKS_KEY))
 
     def _adopt(self, found: Recovered) -> None:
         """Takes over what is on disk: at the start, and again later if some of it could not be read then."""
@@ -158,18 +157,23 @@ class Ledger:
             saved = found.marks.cursors.get(name, found.marks.end)
             self.marks.cursors[name] = saved if saved < found.marks.end else position + shift
         self.marks.include(found.marks)
-        for rewind in self.readers.values():
+        for rewind in self._rewinds.values():
             rewind()
         self._loaded = found.whole
         self._failing = not found.whole
         if found.whole:
             self._journal.rotate()
-        if own or not found.whole:
+        if own or not found.whole or not found.complete:
             self._journal.mark_incomplete()
         self._catching_up = bool(own or found.records or not found.complete or found.errors)
 
+    def _note_cursors(self) -> None:
+        if self.marks.cursors != self._noted_cursors:
+            self._noted_cursors = dict(self.marks.cursors)
+            self._journal.note_cursors(self._noted_cursors)
+
     async def _sync(self) -> None:
-        self.note_cursors()
+        self._note_cursors()
         if path := self._journal.take_unsynced():
             try:
                 await asyncio.wrap_future(self._database.in_thread(partial(sync_journal, path)))
@@ -184,12 +188,11 @@ class Ledger:
             if not (troubled or len(self.tail) >= self._batch or self.archived.size > self.limit):
                 return
             while True:
-                packing = self._packing or self._begin_packing()
-                with suppress(StorageError):
-                    await asyncio.shield(asyncio.wrap_future(packing.result))
+                size = self.archived.size
+                await settled((self._packing or self._begin_packing()).result)
                 if not self._finish_packing():
                     return
-                if len(self.tail) < self._batch:
+                if len(self.tail) < self._batch and not self.limit < self.archived.size < size:
                     break
             with suppress(StorageError):
                 await self._state.flush()
@@ -203,6 +206,7 @@ class Ledger:
         records = self.tail[: min(_TRIAL_BATCH, self._batch) if self._failing else self._batch * 5 // 4]
         everything = len(records) == len(self.tail)
         if everything and not (closing or self._failing):
+            self._catching_up |= not self._journal.working
             self._journal.rotate()
         obsolete = self._journal.sealed if everything else []
         marks = self.marks.to_json()
@@ -228,9 +232,8 @@ class Ledger:
         self.archived.last_values |= stored.last_values
         for positions in stored.trimmed:
             self._drop(positions, "the reading log is at its limit, reading_log.max_size")
-        self._journal.forget(packing.obsolete)
-        for path in packing.obsolete:
-            self._database.in_thread(path.unlink)  # one that stays is harmless, and the next start finds it
+        if packing.obsolete:
+            self._database.in_thread(self._journal.retire(packing.obsolete))
         if packing.complete and self._journal.working:
             self._catching_up = False
             self._journal.mark_complete()
@@ -267,5 +270,5 @@ class Ledger:
 
     def _drop(self, positions: range, cause: str) -> None:
         self.drops.add(len(positions), cause)
-        for cursor in self.readers:
+        for cursor in self._rewinds:
             self.skip(cursor, positions, cause)

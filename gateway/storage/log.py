@@ -71,12 +71,8 @@ class ReadingLog:
     def cursor(self, name: str) -> Cursor:
         """A name that was never used starts at the end of the log; any other, after what it last acknowledged."""
         if name not in self._cursors:
-            ledger = self._ledger
-            cursor = self._cursors[name] = Cursor(name, ledger, self._present)
-            ledger.readers[name] = cursor.rewind
-            ledger.marks.cursors.setdefault(name, ledger.marks.end)
-            ledger.skip(name, range(ledger.oldest), "they left the reading log while it was not running")
-            ledger.note_cursors()
+            self._cursors[name] = Cursor(name, self._ledger, self._present)
+            self._ledger.attach(name, self._cursors[name].rewind)
         self._cursors[name].rewind()
         return self._cursors[name]
 
@@ -128,22 +124,21 @@ class ReadingLog:
         converted = in_unit(newest[1], newest[2], unit)
         return None if converted is None else (newest[0], converted)
 
-    def _presenter(self, device: str) -> Presenter:
+    def _points_of(self, device: str) -> Mapping[str, PointInfo] | None:
         live = self._store.devices.get(device)
-        points = live.info.points if live else None
-        presenter = self._presenters.get(device)
-        if presenter is None or presenter.points is not points:
-            presenter = self._presenters[device] = Presenter(points)
-        return presenter
+        return live.info.points if live else None
 
     def _present(self, record: Record) -> Reading:
-        return self._presenter(record.device).reading(record)
+        points = self._points_of(record.device)
+        presenter = self._presenters.get(record.device)
+        if presenter is None or presenter.points is not points:
+            presenter = self._presenters[record.device] = Presenter(points)
+        return presenter.reading(record)
 
     def _snapshot(self, device: str) -> Snapshot:
         ledger = self._ledger
-        known = device in ledger.marks.devices  # any other name may be a client's invention
-        through = ledger.archived.positions.stop - 1 if known else 0
-        return Snapshot(device, ledger.tail[:], through, self._presenter(device) if known else Presenter(None))
+        through = ledger.archived.positions.stop - 1 if device in ledger.marks.devices else 0
+        return Snapshot(device, ledger.tail[:], through, Presenter(self._points_of(device)))
 
 
 def _within_time(timestamp: int | None, default: int) -> int:

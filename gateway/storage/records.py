@@ -14,7 +14,7 @@ UNIT_CHANGED = "bad_unit_changed"  # stored in a unit that does not convert to t
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Layout:
-    """The names and units that many records share. Made by `layout_of` alone, so that identity is equality."""
+    """The names and units that many records share. Compared by identity, which is quick: see `layout_of`."""
 
     names: tuple[str, ...]
     units: tuple[str | None, ...]
@@ -22,6 +22,7 @@ class Layout:
 
 @cache
 def layout_of(names: tuple[str, ...], units: tuple[str | None, ...]) -> Layout:
+    """The same object for the same contents."""
     return Layout(names, units)
 
 

@@ -1,19 +1,19 @@
 """Small durable state: JSON values by key, all of them held in memory."""
 
 import asyncio
-import json
 import logging
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from gateway.model.store import LiveStore
 from gateway.storage.alarms import Alarms
-from gateway.storage.database import Database
+from gateway.storage.database import Database, settled
 from gateway.storage.directory import Directory
+from gateway.storage.encoding import seal, to_json, unseal
 from gateway.storage.errors import DataLost, StorageError
 from gateway.storage.formats import STATE
 
@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 FLUSH_INTERVAL = 30.0
 RETRY_INTERVAL = 5.0
 
-_SCHEMA = "CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID"
+_SCHEMA = "CREATE TABLE state (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID"
 
 
 class StateStore:
@@ -45,15 +45,12 @@ class StateStore:
 
     async def save(self, key: str, value: Any) -> None:
         """Returns once this and every pending value would survive a power cut. Cancelling does not undo it."""
-        json.dumps(value)  # a value that cannot be stored is the caller's error
+        to_json(value)  # a value that cannot be stored is the caller's error
         self.save_later(key, value)
         await self.flush()
 
     async def flush(self) -> None:
-        try:
-            await self._flush()
-        except DataLost:
-            await self._flush()
+        await asyncio.shield(self._flush())
 
     async def run(self) -> None:
         while True:
@@ -69,35 +66,37 @@ class StateStore:
         self._database.close()
 
     async def _flush(self) -> None:
-        with self._writing() as writing:
-            await asyncio.wrap_future(writing)
+        for last_try in (False, True):  # a damaged file fails once
+            keys, writing = self._begin()
+            await settled(writing)
+            error = self._finish(keys, writing)
+            if error is None:
+                return
+            if last_try or not isinstance(error, DataLost):
+                raise error
 
     def _flush_now(self) -> None:
-        with suppress(StorageError):
-            with suppress(DataLost), self._writing():
-                return
-            with self._writing():
-                return
+        if isinstance(self._finish(*self._begin()), DataLost):
+            self._finish(*self._begin())
 
-    @contextmanager
-    def _writing(self) -> Iterator[Future[dict[str, Any]]]:
-        """Starts writing what has changed. Leaving the block waits for that, unless the block has awaited it."""
+    def _begin(self) -> tuple[Collection[str], Future[dict[str, Any]]]:
         changes = {key: self._values[key] for key in self._changed}
         self._changed.clear()
-        writing = self._database.submit(partial(_exchange, changes, not self._loaded))
+        return changes, self._database.submit(partial(_exchange, changes, not self._loaded))
+
+    def _finish(self, keys: Collection[str], writing: Future[dict[str, Any]]) -> StorageError | None:
         try:
-            yield writing
             stored = writing.result()
-        except BaseException as error:
-            self._changed.update(self._values if isinstance(error, DataLost) else changes)
-            if isinstance(error, StorageError):
-                self._failing = True
-                self._alarms.report(error)
-            raise
+        except StorageError as error:
+            self._changed.update(self._values if isinstance(error, DataLost) else keys)
+            self._failing = True
+            self._alarms.report(error)
+            return error
         if not self._loaded:
             self._values = stored | self._values
         self._loaded, self._failing = True, False
         self._alarms.recovered()
+        return None
 
 
 def _exchange(changes: Mapping[str, Any], load: bool, connection: sqlite3.Connection) -> dict[str, Any]:
@@ -106,8 +105,8 @@ def _exchange(changes: Mapping[str, Any], load: bool, connection: sqlite3.Connec
             connection.execute("DELETE FROM state WHERE key = ?", (key,))
             continue
         try:
-            connection.execute("REPLACE INTO state VALUES (?, ?)", (key, json.dumps(value)))
+            connection.execute("REPLACE INTO state VALUES (?, ?)", (key, seal(value)))
         except (TypeError, ValueError):  # one bad value must not hold back the others
             logger.exception("the state %r cannot be stored", key)
     rows = connection.execute("SELECT key, value FROM state") if load else ()
-    return {key: json.loads(text) for key, text in rows}
+    return {key: unseal(value) for key, value in rows}

@@ -21,7 +21,7 @@ class Storage:
         self._ledger = Ledger(directory, store, self.state, log_limit)
         self.log = ReadingLog(self._ledger, store)
         self._closing = ExitStack()
-        for close in (directory.release, self.state.close, self.audit.close, self._ledger.close):  # last first
+        for close in (directory.close, self.state.close, self.audit.close, self._ledger.close):  # last first
             self._closing.callback(close)
 
     @classmethod

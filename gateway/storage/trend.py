@@ -38,6 +38,7 @@ class TrendQuery:
             raise ValueError("a trend has at least one bucket")
         self._log = log
         self._point = point
+        self._points = frozenset([point])
         self._start, self._end = start, end
         self._width = max(1, -(-(end - start + 1) // buckets))
         self._buckets: dict[int, Bucket] = {}
@@ -53,12 +54,12 @@ class TrendQuery:
             )
         )
         for place in places:
-            self._add(archive.read_block(place.id, (self._point,), connection))
+            self._add(archive.read_block(place.id, self._points, connection))
             self._done = place
         return len(places) == _BLOCKS_A_STEP
 
     def finish(self) -> Trend:
-        for block in self._log.recent_blocks((self._point,)):
+        for block in self._log.recent_blocks(self._points):
             self._add(block)
         return Trend(self._width, [bucket for _, bucket in sorted(self._buckets.items())])
 

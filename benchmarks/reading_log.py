@@ -1,0 +1,215 @@
+"""What the reading log costs: time to append, bytes stored and written, replay, and queries on a small and a large log.
+
+python -m benchmarks.reading_log [--quick]
+
+It works in the temporary directory, so point TMPDIR at the disk to be measured.
+"""
+
+import argparse
+import asyncio
+import json
+import random
+import statistics
+import tempfile
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+from gateway.model.points import DeviceInfo, Group, Kind, PointInfo, Value
+from gateway.model.reading import Reading
+from gateway.model.store import LiveStore
+from gateway.storage import ReadingLog, Storage
+from gateway.storage.ledger import SYNC_INTERVAL
+
+START = 1_750_000_000_000
+LIMIT = 512_000_000
+FLAGS = ("flow_fault", "temperature_fault", "pressure_fault", "supply_fault", "flow_alarm")
+
+
+class Plant:
+    """Air meters of 18 points, each read once a second, with noisy flows and totals that follow them."""
+
+    def __init__(self, meters: int) -> None:
+        self._chance = random.Random(1)
+        self._totals = [self._chance.uniform(1e4, 1e6) for _ in range(meters)]
+        self._count = 0
+        points = {name: PointInfo(name, "", Group.MEASUREMENT, Kind.NUMBER, "m3") for name in self._values(0)}
+        self.devices = [DeviceInfo(f"air{number}", "line", 1, "", "", "", points, {}) for number in range(meters)]
+
+    def readings(self, count: int) -> Iterator[tuple[DeviceInfo, Reading]]:
+        for _ in range(count):
+            second, meter = divmod(self._count, len(self.devices))
+            self._count += 1
+            info = self.devices[meter]
+            yield info, Reading(info.name, START + 1000 * second + self._chance.randrange(5), self._values(meter), {})
+
+    def _values(self, meter: int) -> dict[str, Value]:
+        noise = self._chance.gauss
+        flow = round(noise(120, 5), 2)
+        self._totals[meter] += flow / 3600
+        total, trip = round(self._totals[meter], 2), round(self._totals[meter] - 9000, 2)
+        return {
+            "flow_rate": flow,
+            "pressure": round(noise(500, 1), 1),
+            "temperature": round(noise(21, 0.1), 1),
+            "total_forward": total,
+            "total_reverse": 0.0,
+            "total_trip": trip,
+            "total_accumulated": total,
+            "display_total_forward": total,
+            "display_total_reverse": 0.0,
+            "display_total_trip": trip,
+            **dict.fromkeys(FLAGS, False),
+            "bore": 50,
+            "flow_basis": "actual",
+            "health": "normal",
+        }
+
+
+@asynccontextmanager
+async def _open_log(directory: Path, plant: Plant, limit: int = LIMIT) -> AsyncIterator[ReadingLog]:
+    store = LiveStore()
+    for info in plant.devices:
+        store.add_device(info)
+    storage = Storage.open(directory, store, limit)
+    upkeep = asyncio.create_task(storage.run())
+    try:
+        yield storage.log
+    finally:
+        upkeep.cancel()
+        await asyncio.wait([upkeep])
+        storage.close()
+    if store.alarms:
+        raise RuntimeError(f"the storage failed: {store.alarms}")
+
+
+async def _fill(log: ReadingLog, plant: Plant, count: int) -> list[float]:
+    """Returns the time of each append. It pauses as buses do, which lets the packing keep up."""
+    times = []
+    for number, (info, reading) in enumerate(plant.readings(count)):
+        began = time.perf_counter()
+        log.append(info, reading)
+        times.append(time.perf_counter() - began)
+        if number % 100 == 0:
+            await asyncio.sleep(0.002)
+    return times
+
+
+def _written() -> int:
+    """Bytes that this process has sent towards a disk, in whole pages."""
+    counters = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
+    return int(counters["write_bytes"])
+
+
+def _percentile(samples: list[float], percent: int) -> float:
+    return sorted(samples)[len(samples) * percent // 100]
+
+
+async def _writing(directory: Path, meters: int, a_second: int, count: int, quick: bool) -> dict[str, float]:
+    """On a log that is at its limit, so that trimming is counted too."""
+    plant = Plant(meters)
+    async with _open_log(directory, plant) as log:
+        await _fill(log, plant, count)
+    async with _open_log(directory, plant) as log:
+        stored = log.size / log.count
+        log.limit = max(log.size, 2048 * max(1024, 32 * meters))  # the least that leaves batches their usual size
+        while not (quick or log.dropped):
+            await _fill(log, plant, 1024)
+        written = _written()
+        times = await _fill(log, plant, count)
+        written = _written() - written
+    return {
+        "append_median_us": round(statistics.median(times) * 1e6, 1),
+        "append_p99_us": round(_percentile(times, 99) * 1e6, 1),
+        "bytes_stored": round(stored, 1),
+        # This runs faster than a site does, so it adds the page that each periodic flush writes a second time.
+        "bytes_written": round(written / count + 4096 / (SYNC_INTERVAL * a_second)),
+    }
+
+
+async def _replay(log: ReadingLog) -> dict[str, float]:
+    lags = []
+
+    async def watch_the_loop() -> None:
+        while True:
+            began = time.perf_counter()
+            await asyncio.sleep(0.001)
+            lags.append(time.perf_counter() - began - 0.001)
+
+    watching = asyncio.create_task(watch_the_loop())
+    cursor = log.cursor("broker")
+    count, began = cursor.backlog, time.perf_counter()
+    while cursor.backlog:
+        cursor.acknowledge((await cursor.take(100))[-1])
+    elapsed = time.perf_counter() - began
+    watching.cancel()
+    return {
+        "readings_a_second": round(count / elapsed),
+        "loop_delay_p99_ms": round(_percentile(lags, 99) * 1000, 1),
+        "loop_delay_max_ms": round(max(lags) * 1000, 1),
+    }
+
+
+async def _median_ms(query: Callable[[str], Awaitable[object]], plant: Plant) -> float:
+    times = []
+    for info in plant.devices[:: max(1, len(plant.devices) // 25)]:
+        began = time.perf_counter()
+        await query(info.name)
+        times.append(time.perf_counter() - began)
+    return round(statistics.median(times) * 1000, 2)
+
+
+async def _queries(log: ReadingLog, plant: Plant) -> dict[str, float]:
+    """The same 40 s of one meter among 500, from the middle of the log and from its end."""
+    middle = START + 1000 * (log.count // len(plant.devices) // 2)
+    return {
+        "range_ms": await _median_ms(
+            lambda name: log.history(name, "flow_rate", middle - 20_000, middle + 20_000), plant
+        ),
+        "newest_ms": await _median_ms(lambda name: log.history(name, "flow_rate", limit=40, newest_first=True), plant),
+    }
+
+
+async def _reading(directory: Path, sizes: tuple[int, int]) -> dict[str, Any]:
+    plant = Plant(500)
+    figures: dict[str, Any] = {"history": {}}
+    for size in sizes:
+        async with _open_log(directory, plant) as log:
+            log.cursor("broker")
+            await _fill(log, plant, size - log.count)
+        async with _open_log(directory, plant) as log:
+            figures["history"][str(size)] = await _queries(log, plant)
+            if "replay" not in figures:
+                figures["replay"] = await _replay(log)
+    return figures
+
+
+async def _trend(directory: Path, seconds: int) -> dict[str, float]:
+    plant = Plant(1)
+    async with _open_log(directory, plant) as log:
+        await _fill(log, plant, seconds)
+        took = await _median_ms(lambda name: log.trend(name, "flow_rate", START, START + 1000 * seconds), plant)
+    return {"readings": seconds, "ms": took}
+
+
+async def _measure(directory: Path, quick: bool) -> dict[str, Any]:
+    return {
+        "8_meters": await _writing(directory / "small", 8, 8, 8192 if quick else 65_536, quick),
+        "500_meters": await _writing(directory / "large", 500, 145, 16_000 if quick else 160_000, quick),
+        **await _reading(directory / "queries", (20_000, 40_000) if quick else (100_000, 1_000_000)),
+        "trend": await _trend(directory / "trend", 3600 if quick else 86_400),
+    }
+
+
+def measure(quick: bool = False) -> dict[str, Any]:
+    """Bytes are for one reading. `quick` only shows that it all works."""
+    with tempfile.TemporaryDirectory() as directory:
+        return asyncio.run(_measure(Path(directory), quick))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Measure the reading log.")
+    parser.add_argument("--quick", action="store_true", help="a short run on small logs")
+    print(json.dumps(measure(parser.parse_args().quick), indent=2))

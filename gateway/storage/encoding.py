@@ -1,0 +1,26 @@
+"""JSON with a checksum. SQLite notices damage to its own structure, but not a changed digit in a total."""
+
+import json
+import zlib
+from typing import Any
+
+to_json = json.JSONEncoder(separators=(",", ":")).encode
+
+
+class Damaged(Exception):
+    """What was read is not what was written."""
+
+
+def seal(value: object) -> bytes:
+    """A CRC-32 in hex, a space and the JSON, all in ASCII on one line."""
+    return _with_checksum(to_json(value).encode())
+
+
+def unseal(sealed: object) -> Any:
+    if not isinstance(sealed, bytes) or sealed != _with_checksum(sealed[9:]):
+        raise Damaged("a checksum does not match")
+    return json.loads(sealed[9:])
+
+
+def _with_checksum(text: bytes) -> bytes:
+    return b"%08x %s" % (zlib.crc32(text), text)

@@ -1,0 +1,119 @@
+"""Storage in a process of its own, which a test can kill, or whose disk it can fill.
+
+The process reads one JSON order a line, `[name, argument...]`, and answers each with one line.
+"""
+
+import asyncio
+import itertools
+import json
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+from gateway.storage import StorageError, audit, journal, ledger, state
+from tests.storage.helpers import drain, fill, seqs, written
+from tests.support.outputs import LOG_LIMIT, open_site
+
+MEMORY_LIMIT = 2048
+
+
+class Child:
+    def __init__(self, state_dir, *, file_limit=resource.RLIM_INFINITY, log_limit=LOG_LIMIT, boot=None):
+        arguments = json.dumps([str(state_dir), file_limit, log_limit, boot])
+        self.process = subprocess.Popen(
+            [sys.executable, "-m", __name__, arguments],
+            cwd=Path(__file__).parents[2],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            text=True,
+        )
+
+    def __call__(self, *order):
+        print(json.dumps(order), file=self.process.stdin, flush=True)
+        return self.answer()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        """Like kill -9, unless `stop` came first."""
+        self.process.kill()
+        self.process.__exit__(None, None, None)
+
+    def answer(self):
+        return json.loads(self.process.stdout.readline())
+
+    def stop(self):
+        self.process.stdin.close()
+        assert self.process.wait() == 0
+
+
+def _limit_files(size=resource.RLIM_INFINITY):
+    """Writes past this offset fail, even for root."""
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+
+class _Orders:
+    def __init__(self, site):
+        self._site = site
+        self._log = site.storage.log
+        self._cursor = self._log.cursor("mqtt")
+
+    async def emit(self, count):
+        await fill(self._site, count)
+        return self._site.store.devices["air1"].reading.seq
+
+    async def stream(self):
+        """Tells each seq as soon as `append` has returned, for ever."""
+        for _ in itertools.count():
+            print(await self.emit(1), flush=True)
+
+    async def drain(self):
+        return seqs(await drain(self._cursor))
+
+    async def history(self):
+        return sorted(seqs((await self._log.history("air1", limit=100_000)).readings))
+
+    async def save(self, key, value):
+        try:
+            await self._site.storage.state.save(key, value)
+        except StorageError as error:
+            return str(error)
+        return None
+
+    async def get(self, key):
+        return self._site.storage.state.get(key)
+
+    async def record(self, value):
+        self._site.storage.audit.record(written(value))
+
+    async def audited(self):
+        return [entry.request["alarm_high"] for entry in await self._site.storage.audit.recent()]
+
+    async def alarms(self):
+        return self._site.store.alarms
+
+    async def drops(self):
+        return self._log.dropped, self._log.undelivered["mqtt"]
+
+    async def limit_files(self, *size):
+        _limit_files(*size)
+
+
+async def _serve(state_dir, file_limit, log_limit, boot):
+    ledger.SYNC_INTERVAL = state.RETRY_INTERVAL = audit.RETRY_INTERVAL = 0.02
+    ledger.MEMORY_LIMIT = MEMORY_LIMIT
+    if boot:
+        journal.boot_id = boot.encode
+    _limit_files(file_limit)
+    async with open_site(Path(state_dir), log_limit=log_limit) as site:
+        orders = _Orders(site)
+        while line := await asyncio.to_thread(sys.stdin.readline):
+            name, *arguments = json.loads(line)
+            print(json.dumps(await getattr(orders, name)(*arguments)), flush=True)
+
+
+if __name__ == "__main__":
+    asyncio.run(_serve(*json.loads(sys.argv[1])))

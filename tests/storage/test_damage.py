@@ -1,0 +1,191 @@
+"""Damaged, missing, foreign and newer files."""
+
+import random
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from gateway.model.store import LiveStore
+from gateway.storage import NewerFormat, StateInUse, Storage, StorageError
+from tests.storage.helpers import count_from, drain, fill, overwrite, seqs, snapshot, written
+from tests.support.outputs import LOG_LIMIT, open_site
+from tests.support.tools import eventually
+
+DATABASES = {"readings.db": "reading_log_damaged", "state.db": "state_damaged", "audit.db": "audit_damaged"}
+
+
+@pytest.fixture
+async def used(tmp_path):
+    """A state directory with 100 readings that `mqtt` has not delivered."""
+    directory = tmp_path / "state"
+    async with open_site(directory) as site:
+        site.storage.log.cursor("mqtt")
+        await fill(site, 100)
+        site.storage.state.save_later("total", 1234.5)
+        site.storage.audit.record(written())
+    return directory
+
+
+def execute(path, statement):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript(statement)
+
+
+async def test_one_process_at_a_time(used):
+    async with open_site(used):
+        with pytest.raises(StateInUse, match="in use"):
+            Storage.open(used, LiveStore(), LOG_LIMIT)
+    Storage.open(used, LiveStore(), LOG_LIMIT).close()
+
+
+@pytest.mark.parametrize("name", [*DATABASES, "readings-7.journal"])
+def test_a_newer_format_is_refused_before_any_file_is_touched(used, name):
+    for other in DATABASES.keys() - {name}:
+        overwrite(used / other)
+    if name in DATABASES:
+        execute(used / name, "PRAGMA user_version = 2")
+    else:
+        (used / name).write_bytes(b"flowgw journal 2\nsomething new")
+    before = snapshot(used)
+    for _ in range(2):  # the lock is not left behind
+        with pytest.raises(NewerFormat, match=f"{name} was written by a newer version"):
+            Storage.open(used, LiveStore(), LOG_LIMIT)
+    assert snapshot(used) == before
+
+
+@pytest.mark.parametrize("name", DATABASES)
+async def test_a_damaged_database_is_set_aside_and_the_others_are_used(used, name):
+    junk = overwrite(used / name)
+    async with open_site(used) as site:
+        log = site.storage.log
+        assert list(site.store.alarms) == [DATABASES[name]]
+        cursor = log.cursor("mqtt")
+        assert site.emit("air1").seq == 101
+        assert seqs(await drain(cursor)) == count_from(101 if name == "readings.db" else 1, 101)
+        assert log.undelivered == {"mqtt": 100 if name == "readings.db" else 0}
+        assert site.storage.state.get("total") == (None if name == "state.db" else 1234.5)
+        assert len(await site.storage.audit.recent()) == (0 if name == "audit.db" else 1)
+    assert junk in [path.read_bytes() for path in used.glob(f"{name}.damaged-*")]
+    async with open_site(used) as site:
+        assert (site.emit("air1").seq, site.store.alarms) == (102, {})
+
+
+async def test_damage_in_mid_run(used):
+    async with open_site(used) as site:
+        cursor = site.storage.log.cursor("mqtt")
+        for name in DATABASES:
+            overwrite(used / name)
+        await fill(site, 5)
+        assert seqs(await drain(cursor)) == count_from(101, 105)
+        assert (site.storage.log.dropped, site.storage.log.undelivered) == (100, {"mqtt": 100})
+        await site.storage.state.save("other", 1)
+        site.storage.audit.record(written(2))
+        await site.storage.audit.flush()
+        assert site.store.alarms.keys() == set(DATABASES.values())
+
+        for path in used.glob("readings.db.damaged-*"):
+            path.rename(used.parent / path.name)
+        await eventually(lambda: "reading_log_damaged" not in site.store.alarms)
+    async with open_site(used) as site:
+        assert seqs((await site.storage.log.history("air1")).readings) == count_from(101, 105)
+        assert (site.storage.state.get("total"), await site.storage.audit.recent()) == (1234.5, [written(2)])
+
+
+async def test_a_changed_digit_is_damage(used):
+    path = used / "state.db"
+    path.write_bytes(path.read_bytes().replace(b"1234.5", b"9234.5"))
+    async with open_site(used) as site:
+        assert (site.storage.state.get("total"), list(site.store.alarms)) == (None, ["state_damaged"])
+
+
+async def test_values_never_come_back_under_another_name(used):
+    execute(used / "readings.db", "UPDATE blocks SET device = 'gas1'")
+    async with open_site(used) as site:
+        site.emit("gas1")
+        assert seqs((await site.storage.log.history("gas1")).readings) == [1]
+        assert list(site.store.alarms) == ["reading_log_damaged"]
+
+
+async def test_another_programs_database_is_set_aside(tmp_path):
+    execute(tmp_path / "state.db", "PRAGMA user_version = 9; CREATE TABLE theirs (x)")
+    theirs = (tmp_path / "state.db").read_bytes()
+    async with open_site(tmp_path) as site:
+        await site.storage.state.save("total", 1)
+    assert [path.read_bytes() for path in tmp_path.glob("*.damaged-*")] == [theirs]
+
+
+@pytest.mark.parametrize("seed", range(20))
+async def test_random_damage_never_stops_the_log_or_gives_a_wrong_value(used, seed):
+    chance = random.Random(seed)
+    for name in DATABASES:
+        data = bytearray((used / name).read_bytes())
+        for at in chance.sample([at for at, byte in enumerate(data) if byte and at >= 100], 2):
+            data[at] = chance.randrange(256)
+        (used / name).write_bytes(data)
+    async with open_site(used) as site:
+        cursor = site.storage.log.cursor("mqtt")
+        await fill(site, 1, first=100)
+        delivered = await drain(cursor)
+        assert delivered[-1].values["flow_rate"] == 1
+        for reading in delivered[:-1] + (await site.storage.log.history("air1", limit=100)).readings[:-1]:
+            assert reading.values["flow_rate"] == (reading.seq - 1) / 100
+        assert site.storage.state.get("total") in (1234.5, None)
+        assert await site.storage.audit.recent() in ([written()], [])
+
+
+async def test_a_directory_that_is_removed_in_mid_run_is_made_again(used):
+    async with open_site(used) as site:
+        await fill(site, 5)
+        used.rename(used.parent / "removed")
+        await fill(site, 5)
+        await eventually(lambda: site.storage.log.dropped == 100 and not site.store.alarms)
+    async with open_site(used) as site:
+        assert seqs((await site.storage.log.history("air1")).readings).count(110) == 1
+        assert (site.storage.log.count, site.storage.state.get("total")) == (10, 1234.5)
+
+
+async def test_an_unusable_directory_is_taken_up_when_it_becomes_usable(tmp_path):
+    directory = tmp_path / "state"
+    directory.write_text("a file in the way")
+    async with open_site(directory) as site:
+        assert site.store.alarms.keys() == {"reading_log", "state", "audit"}
+        assert "Not a directory" in site.store.alarms["reading_log"]
+        cursor = site.storage.log.cursor("mqtt")
+        await fill(site, 10)
+        assert seqs(await drain(cursor)) == count_from(1, 10)
+        with pytest.raises(StorageError):
+            await site.storage.state.save("total", 1)
+        directory.unlink()
+        await eventually(lambda: "reading_log" not in site.store.alarms)
+    async with open_site(directory) as site:
+        assert (site.storage.log.count, site.emit("air1").seq, site.storage.state.get("total")) == (10, 11, 1)
+        assert site.storage.log.cursor("mqtt").backlog == 1
+
+
+async def test_old_data_that_appears_in_mid_run_is_kept_and_delivered(used):
+    link = used.parent / "mount"
+    link.symlink_to("late")
+    async with open_site(link) as site:
+        cursor = site.storage.log.cursor("mqtt")
+        await fill(site, 3, "gas1")
+        shutil.move(used, used.parent / "late")
+        await eventually(lambda: "reading_log" not in site.store.alarms)
+        assert site.emit("air1").seq == 101
+        assert seqs(await drain(cursor)) == [*count_from(1, 100), 1, 2, 3, 101]
+        assert site.storage.state.get("total") == 1234.5
+
+
+async def test_an_unreadable_archive_does_not_hold_back_live_readings(used):
+    link = used.parent / "mount"
+    link.symlink_to(used)
+    async with open_site(link) as site:
+        cursor = site.storage.log.cursor("mqtt")
+        link.unlink()
+        link.symlink_to("nowhere")
+        await fill(site, 2)
+        assert seqs(await drain(cursor)) == [101, 102]
+        assert site.storage.log.undelivered == {"mqtt": 100}
+        with pytest.raises(StorageError):
+            await site.storage.log.history("air1")
