@@ -1,0 +1,1 @@
+"""Meters that exist only as their mapping files, on pseudo-terminals or loopback sockets."""

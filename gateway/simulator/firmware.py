@@ -1,0 +1,239 @@
+"""How a simulated meter answers requests: reads, settings, setting mode and commands."""
+
+import math
+import struct
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from gateway.bus.frames import EXCEPTION_FLAG, WRITE_COIL, WRITE_REGISTER, WRITE_REGISTERS, with_crc
+from gateway.mapping.expression import UnknownValueError
+from gateway.mapping.field import Table
+from gateway.mapping.point import Point
+from gateway.mapping.profile import holds
+from gateway.mapping.read_plan import read_function
+from gateway.mapping.schema import CommandSpec, StepSpec
+from gateway.simulator.memory import Memory
+from gateway.simulator.violations import Breach, Violation, bad_value, broken_groups, changed_spare_bits, refusal
+
+PACE_TOLERANCE = 0.9
+"""The simulator may see one request late and the next on time."""
+
+_EXCEPTION_CODES = {Breach.FUNCTION: 1, Breach.ADDRESS: 2, Breach.COUNT: 3, Breach.VALUE: 3}
+
+
+@dataclass(frozen=True, slots=True)
+class Write:
+    function: int
+    start: int
+    words: tuple[int, ...]
+
+
+@dataclass(slots=True)
+class Quirks:
+    """Misbehaviour that a test switches on."""
+
+    forgets_writes: bool = False  # settings are acknowledged and not stored
+    fails_commands: bool = False  # those that have a `fails_if`
+    long_command_time: float = 3.0
+
+
+class _RefusedError(Exception):
+    def __init__(self, breach: Breach, message: str) -> None:
+        super().__init__(message)
+        self.breach = breach
+
+
+class Firmware:
+    def __init__(self, memory: Memory) -> None:
+        self.quirks = Quirks()
+        self.unlocked = False
+        self.writes: list[Write] = []
+        self.commands: list[str] = []
+        self.violations: list[Violation] = []
+        self._memory = memory
+        self._profile = profile = memory.profile
+        self._spec = spec = profile.spec
+        self._first_bits = {name: memory.bits(name) for name in memory.fields}
+        self._tables = {read_function(spec.registers, table): table for table, used in memory.registers.items() if used}
+        self._loners = {name: field for name, field in memory.fields.items() if profile.points[name].spec.alone}
+        settings = [point for point in profile.points.values() if point.writable]
+        self._settable = {point.name for point in settings} | {p.spec.decimals for p in settings if p.spec.decimals}
+        self._controls = [step for command in spec.commands.values() for step in command.steps]
+        self._controls += [step for step in (spec.writes.unlock, spec.writes.lock) if step]
+        self._recent_steps: list[StepSpec] = []
+        self._running: CommandSpec | None = None
+        self._ends_at = self._next_status_read = -math.inf
+        self._settling = False  # after a long command, until it may be written to
+        self._frame = b""
+
+    def answer(self, frame: bytes, now: float) -> bytes:
+        """`frame` is whole, and its CRC holds."""
+        self._frame = frame
+        function = frame[1]
+        has_coils = any(step.coil is not None for step in self._controls)
+        try:
+            if function in self._tables:
+                body = self._read(self._tables[function], frame, now)
+            elif function in self._spec.writes.functions or (function == WRITE_COIL and has_coils):
+                body = self._write(frame, now)
+            else:
+                raise _RefusedError(Breach.FUNCTION, f"there is no function {function:02}")
+        except _RefusedError as refused:
+            self._note(refused.breach, str(refused))
+            body = bytes([function | EXCEPTION_FLAG, _EXCEPTION_CODES[refused.breach]])
+        return with_crc(frame[:1] + body)
+
+    def tick(self, now: float) -> None:
+        if self._running and now >= self._ends_at:
+            if self._running.fails_if:
+                self._memory.make(self._running.fails_if, self.quirks.fails_commands)
+            self._end_long_command()
+
+    def restart(self) -> None:
+        self.unlocked = False
+        self._recent_steps.clear()
+        self._end_long_command()
+
+    def apply_side_effects(self, point: Point, spared: Iterable[str] = ()) -> None:
+        for name, formula in point.spec.sets.items():
+            if name in self._memory.fields and name not in spared:
+                with suppress(UnknownValueError, ValueError):
+                    self._memory.put(name, formula(self._memory.scope))
+
+    def _note(self, breach: Breach, *messages: str) -> None:
+        self.violations += (Violation(breach, message, self._frame) for message in messages)
+
+    def _read(self, table: Table, frame: bytes, now: float) -> bytes:
+        start, count = struct.unpack_from(">HH", frame, 2)
+        if not 1 <= count <= (most := getattr(self._spec.registers, table).max_read):
+            raise _RefusedError(Breach.COUNT, f"a read takes 1 to {most} registers, not {count}")
+        addresses = range(start, start + count)
+        try:
+            words = [self._memory.registers[table][address] for address in addresses]
+        except KeyError as missing:
+            raise _RefusedError(Breach.ADDRESS, f"there is no {table} register {missing}") from None
+        self._check_alone(table, addresses)
+        if self.unlocked:
+            self._note(Breach.SETTING_MODE, "read inside setting mode")
+        if self._running:
+            self._check_status_read(table, addresses, now)
+        return struct.pack(f">BB{count}H", frame[1], 2 * count, *words)
+
+    def _check_alone(self, table: Table, addresses: range) -> None:
+        for name, field in self._loners.items():
+            if field.table == table and field.address in addresses and len(addresses) > field.count:
+                self._note(Breach.SPLIT, f"{name} needs a request of its own")
+
+    def _check_status_read(self, table: Table, addresses: range, now: float) -> None:
+        assert self._spec.busy
+        status = [(block.table, block.start, block.count) for block in self._profile.busy_blocks]
+        asked = (table, addresses.start, len(addresses))
+        if asked not in status:
+            self._note(Breach.BUSY, "only the status may be read during a long command")
+        elif asked == status[0]:
+            if now < self._next_status_read:
+                self._note(Breach.BUSY, f"the status is read {self._next_status_read - now:.2f} s too soon")
+            self._next_status_read = now + self._spec.busy.every * PACE_TOLERANCE
+
+    def _write(self, frame: bytes, now: float) -> bytes:
+        function, start, word = struct.unpack_from(">BHH", frame, 1)
+        words: tuple[int, ...] = (word,)
+        limits = self._spec.writes
+        if function == WRITE_REGISTERS:
+            if not 1 <= word <= limits.max_write or frame[6] != 2 * word:
+                raise _RefusedError(Breach.COUNT, f"a write takes 1 to {limits.max_write} registers of two bytes each")
+            if word == 1 and WRITE_REGISTER in limits.functions:
+                self._note(Breach.FUNCTION, "one register takes function 06")
+            words = struct.unpack_from(f">{word}H", frame, 7)
+        self.writes.append(Write(function, start, words))
+        self._check_ready()
+        is_coil = function == WRITE_COIL
+        controls = [step for step in self._controls if start == (step.coil if is_coil else step.holding)]
+        if step := next((step for step in controls if (step.value,) == words), None):
+            self._take_step(step, now)
+        elif controls and (is_coil or not self._settings_at(start)):
+            raise _RefusedError(Breach.VALUE, f"there is no such command at {start}")
+        elif is_coil:
+            raise _RefusedError(Breach.ADDRESS, f"there is no coil {start}")
+        else:
+            self._store(range(start, start + len(words)), words)
+        renamed = function == WRITE_REGISTERS and limits.replies_16_as_06
+        return bytes([WRITE_REGISTER if renamed else function]) + frame[2:6]
+
+    def _check_ready(self) -> None:
+        ready = self._spec.busy and self._spec.busy.writable_when
+        if self._running:
+            self._note(Breach.BUSY, "write during a long command")
+        elif self._settling and ready and not holds(ready, self._memory.scope, if_unknown=True):
+            self._note(Breach.BUSY, f"write before {ready.text}")
+        else:
+            self._settling = False
+
+    def _settings_at(self, *addresses: int) -> list[Point]:
+        return [point for point in self._memory.points_in("holding", addresses) if point.name in self._settable]
+
+    def _store(self, addresses: range, words: tuple[int, ...]) -> None:
+        memory, holding = self._memory, self._memory.registers["holding"]
+        for address in addresses:
+            if not self._settings_at(address):
+                raise _RefusedError(Breach.ADDRESS, f"register {address} is not a setting")
+        self._note(Breach.SPLIT, *broken_groups(memory, addresses))
+        self._check_alone("holding", addresses)
+        if self._spec.writes.unlock and not self.unlocked:
+            self._note(Breach.SETTING_MODE, "write outside setting mode")
+            return
+        settings, before, scope = self._settings_at(*addresses), dict(holding), dict(memory.scope)
+        holding.update(zip(addresses, words, strict=True))
+        self._note(Breach.VALUE, *changed_spare_bits(memory, settings, before))
+        changed = {p.name for p in settings if memory.fields[p.name].extract(before) != memory.bits(p.name)}
+        problems = {
+            point: problem
+            for point in settings
+            if changed & {point.name, point.spec.decimals, point.spec.unit_point}
+            and (problem := refusal(memory, point.name, scope) or bad_value(memory, point))
+        }
+        refused = next(iter(problems)) if problems and self._spec.writes.checks_values else None
+        kept = settings[: settings.index(refused)] if refused else settings  # what came before a bad value stays
+        if self.quirks.forgets_writes:
+            kept = []
+        for point in settings[len(kept) :]:
+            memory.put_bits(point.name, memory.fields[point.name].extract(before))
+        for index, point in enumerate(kept):
+            self.apply_side_effects(point, spared={later.name for later in kept[index:]})
+        if refused:
+            raise _RefusedError(Breach.VALUE, problems[refused])
+        self._note(Breach.VALUE, *dict.fromkeys(problems.values()))
+
+    def _take_step(self, step: StepSpec, now: float) -> None:
+        if step in (self._spec.writes.unlock, self._spec.writes.lock):
+            self.unlocked = step == self._spec.writes.unlock
+            return
+        self._recent_steps = [*self._recent_steps[-len(self._controls) :], step]
+        for name, command in self._spec.commands.items():
+            if self._recent_steps[-len(command.steps) :] == command.steps:
+                self._recent_steps.clear()
+                self._run(name, command, now)
+
+    def _run(self, name: str, command: CommandSpec, now: float) -> None:
+        memory, busy = self._memory, self._spec.busy
+        if command.unlocked != self.unlocked:
+            self._note(Breach.SETTING_MODE, f"{name} {'inside' if self.unlocked else 'outside'} setting mode")
+            return
+        if problem := refusal(memory, name, memory.scope):
+            self._note(Breach.VALUE, problem)
+            return
+        self.commands.append(name)
+        for reset in memory.fields.keys() & command.resets:
+            memory.put_bits(reset, self._first_bits[reset])
+        if command.long and busy:
+            memory.make(busy.when, True)
+            self._running, self._ends_at = command, now + self.quirks.long_command_time
+            self._next_status_read = now + busy.first_read * PACE_TOLERANCE
+        elif command.fails_if:
+            memory.make(command.fails_if, self.quirks.fails_commands)
+
+    def _end_long_command(self) -> None:
+        if self._running and self._spec.busy:
+            self._memory.make(self._spec.busy.when, False)
+            self._running, self._settling = None, True

@@ -1,0 +1,100 @@
+"""A simulated meter's registers, read and written in engineering values."""
+
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+
+from gateway.mapping.decoder import Decoder
+from gateway.mapping.expression import Exact, Expression, Scope
+from gateway.mapping.field import Field, Table
+from gateway.mapping.point import Point
+from gateway.mapping.profile import Profile, holds
+from gateway.mapping.validation import step_at
+from gateway.model.points import Kind, Value
+from gateway.model.units import exact
+
+
+class Memory:
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self.fields: Mapping[str, Field] = {name: p.field for name, p in profile.points.items() if p.field}
+        self.registers: dict[Table, dict[int, int]] = {"holding": {}, "input": {}}
+        """Every register that may be read, and no other."""
+        for table, words in self.registers.items():
+            for first, last in getattr(profile.spec.registers, table).spans:
+                words |= dict.fromkeys(range(first, last + 1), 0)
+        for field in self.fields.values():
+            self.registers[field.table] |= dict.fromkeys(field.addresses, 0)
+        for name in self.fields:
+            if choices := profile.points[name].spec.choices:
+                self.put_bits(name, self.fields[name].encode(next(iter(choices))))
+        self._decoder = Decoder(profile)
+        self._decoded: dict[Table, dict[int, int]] = {"holding": {}, "input": {}}
+
+    @property
+    def decoder(self) -> Decoder:
+        if self._decoded != self.registers:
+            for block in (*self.profile.setting_blocks, *self.profile.reading_blocks):
+                addresses = range(block.start, block.start + block.count)
+                words = [self.registers[block.table][address] for address in addresses]
+                if words != [self._decoded[block.table].get(address) for address in addresses]:
+                    self._decoder.update(block, words)
+            self._decoded = {table: dict(words) for table, words in self.registers.items()}
+        return self._decoder
+
+    @property
+    def scope(self) -> Scope:
+        return self.decoder.exact
+
+    def bits(self, name: str) -> int:
+        field = self.fields[name]
+        return field.extract(self.registers[field.table])
+
+    def put_bits(self, name: str, bits: int) -> None:
+        field = self.fields[name]
+        self.registers[field.table] |= field.insert(self.registers[field.table], bits)
+
+    def put(self, name: str, value: Exact, *, saturate: bool = False) -> None:
+        """Stores the nearest step. Raises ValueError, or UnknownValueError if its scale is not known."""
+        point, field = self.profile.points[name], self.fields[name]
+        if point.spec.choices and value not in point.spec.choices.values():
+            raise ValueError(f"{name} cannot be {value}; it takes {', '.join(map(str, point.spec.choices.values()))}")
+        if not point.spec.choices and isinstance(value, str) != (point.kind is Kind.TEXT):
+            raise ValueError(f"{name} cannot be {value!r}; it is a {point.kind}")
+        if point.spec.decimals and not isinstance(value, str):
+            self.put(point.spec.decimals, len(str(Fraction(step_at(point, value, self.scope)).denominator)) - 1)
+        raw = point.to_raw(value, self.scope if point.inputs else {})
+        if not isinstance(raw, str) and not field.is_float:
+            raw = min(max(round(raw), field.limits[0]), field.limits[1]) if saturate else round(raw)
+        try:
+            self.put_bits(name, field.encode(raw))
+        except ValueError as error:
+            raise ValueError(f"{name} cannot be {value}; it takes {error}") from None
+
+    def make(self, test: Expression, outcome: bool) -> None:
+        """Changes one of the points behind `test` so that it has this outcome, if one such change does."""
+        for name in sorted(self.profile.sources(test.names)):
+            before = self.bits(name)
+            flips = (before ^ 1 << bit for bit in range(self.fields[name].limits[1].bit_length()))
+            for bits in (before, *self.profile.points[name].spec.choices, 0, *flips):
+                self.put_bits(name, bits)
+                if holds(test, self.scope, if_unknown=not outcome) == outcome:
+                    return
+            self.put_bits(name, before)
+
+    def points_in(self, table: Table, addresses: Iterable[int]) -> list[Point]:
+        """Those that lie in these registers, in whole or in part, by address."""
+        wanted = set(addresses)
+        found = [name for name, field in self.fields.items() if field.table == table and wanted & {*field.addresses}]
+        return [self.profile.points[name] for name in sorted(found, key=lambda name: self.fields[name].address)]
+
+    def in_order(self, names: Iterable[str]) -> list[Point]:
+        """A point comes after those that reset it and those that give it its scale."""
+        wanted = set(names)
+        points = [node for node, _ in self.profile.order if isinstance(node, Point) and node.name in wanted]
+        return sorted(points, key=lambda point: not point.spec.sets)
+
+
+def to_exact(value: Value | Fraction) -> Exact:
+    if value is None:
+        raise ValueError("a register cannot hold None")
+    return exact(value) if isinstance(value, float) else value

@@ -1,0 +1,153 @@
+"""One simulated meter, as its line and its front panel see it. No I/O; any thread may call it."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from fractions import Fraction
+from typing import Any
+
+from gateway.bus.frames import EXCEPTION_FLAG, with_crc
+from gateway.mapping.expression import UnknownValueError
+from gateway.mapping.field import Table
+from gateway.mapping.profile import Profile
+from gateway.model.line import LineSettings
+from gateway.model.points import LINE_SETTINGS, Value
+from gateway.simulator.firmware import Firmware
+from gateway.simulator.memory import Memory, to_exact
+from gateway.simulator.process import Process
+
+
+class SimulationError(Exception):
+    """A meter or a line cannot be simulated. The message says why."""
+
+
+class SimulatedMeter:
+    """Without `line`, it has its factory settings."""
+
+    def __init__(
+        self,
+        profile: Profile,
+        address: int,
+        line: LineSettings | None = None,
+        *,
+        moving: bool = True,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.profile = profile
+        self.online = True  # if not, it hears nothing and goes on counting
+        self.moving = moving  # if not, nothing drifts and nothing is counted
+        self.rejects: Callable[[bytes], int | None] = lambda request: None  # an exception code, in place of acting
+        self.lock = threading.RLock()  # hold it to make several calls between two requests
+        self._clock = clock
+        self._time = clock()
+        self._reached_at: dict[str, Any] = {"address": address, **asdict(line or profile.model.factory_line)}
+        self._memory = memory = Memory(profile)
+        self._load_first_values()
+        self._process = Process(memory, phase=1.7 * address)
+        self._firmware = firmware = Firmware(memory)
+        self.registers = memory.registers
+        self.quirks = firmware.quirks
+        self.writes = firmware.writes  # every write frame, setting mode and commands included
+        self.commands = firmware.commands  # the names of those that ran
+        self.violations = firmware.violations
+        self._settle()
+
+    @property
+    def address(self) -> int:
+        return int(self._reached_at["address"])
+
+    @property
+    def line(self) -> LineSettings:
+        return LineSettings(self._reached_at["baud"], self._reached_at["parity"], self._reached_at["stop_bits"])
+
+    @property
+    def unlocked(self) -> bool:
+        return self._firmware.unlocked
+
+    @property
+    def volume(self) -> float:
+        """The m3 that have flowed forward since it was made, whatever became of its counters."""
+        return self._process.volume
+
+    def value(self, name: str) -> Value:
+        """What its registers say, in the mapping's unit. Time passes only at requests and changes."""
+        with self.lock:
+            return self._memory.decoder.value(name)
+
+    def set(self, **values: Value | Fraction) -> None:
+        """As from the front panel: side effects follow, ranges do not bind, and a live point stays as it is put."""
+        if unknown := values.keys() - self._memory.fields.keys():
+            sources = ", ".join(sorted(self.profile.sources(unknown)))
+            raise ValueError(f"no register holds {', '.join(sorted(unknown))}" + f"; set {sources}" * bool(sources))
+        with self.lock:
+            self.advance()
+            for point in self._memory.in_order(values):
+                self._memory.put(point.name, to_exact(values[point.name]))
+                self._firmware.apply_side_effects(point)
+                field = self._memory.fields[point.name]
+                covered = [point] if field.bits else self._memory.points_in(field.table, field.addresses)
+                self._process.pinned.update(each.name for each in covered)
+            self._settle()
+
+    def set_raw(self, table: Table, start: int, *words: int) -> None:
+        """Live points in these registers stay as they are put."""
+        with self.lock:
+            self.advance()
+            self.registers[table].update(enumerate(words, start))
+            covered = self._memory.points_in(table, range(start, start + len(words)))
+            self._process.pinned.update(point.name for point in covered)
+            self._settle()
+
+    def release(self, *names: str) -> None:
+        """Lets live points move again."""
+        with self.lock:
+            self._process.pinned.difference_update(names)
+            self.advance()
+
+    def power_cut(self, *volatile: str) -> None:
+        """Ends setting mode and a long command. The points named restart at raw 0."""
+        with self.lock:
+            self.advance()
+            self._firmware.restart()
+            for name in volatile:
+                self._memory.put_bits(name, 0)
+            self._settle()
+
+    def advance(self) -> None:
+        """Catches up with the clock."""
+        with self.lock:
+            then, self._time = self._time, self._clock()
+            if self.moving:
+                self._process.run(self._time - then)
+            self._firmware.tick(self._time)
+            self._settle()
+
+    def answer(self, request: bytes) -> bytes:
+        """The reply to a frame that has its address and a valid CRC."""
+        with self.lock:
+            self.advance()
+            if code := self.rejects(request):
+                return with_crc(bytes([request[0], request[1] | EXCEPTION_FLAG, code]))
+            writes = len(self.writes)
+            reply = self._firmware.answer(request, self._time)
+            if len(self.writes) != writes:
+                self._settle()
+            return reply
+
+    def _load_first_values(self) -> None:
+        memory, points = self._memory, self.profile.points
+        start = self.profile.spec.simulation.start
+        values = {name: points[name].info.parse(text) for name, text in start.items() if name in points}
+        values |= self._reached_at
+        for point in memory.in_order(values.keys() & memory.fields.keys()):
+            try:
+                memory.put(point.name, to_exact(values[point.name]))
+            except (ValueError, UnknownValueError) as error:
+                cause = error if isinstance(error, ValueError) else f"the scale of {point.name} is not known"
+                raise SimulationError(f"{self.profile.model.id} cannot be simulated: {cause}") from None
+
+    def _settle(self) -> None:
+        scope = self._memory.scope
+        self._reached_at |= {name: scope[name] for name in LINE_SETTINGS if name in scope}
+        self._process.show(address=self.address, unlocked=self.unlocked)

@@ -1,0 +1,142 @@
+"""The meters' end of a line: a pseudo-terminal linked at a path, or a loopback socket."""
+
+import ipaddress
+import os
+import re
+import selectors
+import socket
+import termios
+import tty
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from gateway.model.line import LineSettings
+from gateway.simulator.meter import SimulationError
+
+_READ_SIZE = 1024
+
+
+class Terminal:
+    def __init__(self, port: str, selector: selectors.BaseSelector) -> None:
+        self.port = port
+        self._link = Path(port)
+        # Holding the far end too keeps the near one usable while no master has the port open.
+        self._near, self._far = os.openpty()
+        self._device = Path(os.ttyname(self._far))
+        try:
+            if _is_stale(self._link):
+                self._link.unlink()
+            self._link.symlink_to(self._device)
+        except OSError as error:
+            self._close_ends()
+            if isinstance(error, FileExistsError):
+                raise SimulationError(f"{port} exists and is left alone; give the bus an unused path") from None
+            raise SimulationError(
+                f"cannot create {port}: {error.strerror}; give the bus a path in a folder that you can write to"
+            ) from None
+        tty.setraw(self._far)
+        os.set_blocking(self._near, False)
+        selector.register(self._near, selectors.EVENT_READ, self._read)
+
+    def carries(self, line: LineSettings) -> bool:
+        """Whether the master has set this baud rate. A pseudo-terminal has no parity to compare."""
+        speed = getattr(termios, f"B{line.baud}", None)
+        return speed is None or termios.tcgetattr(self._far)[tty.OSPEED] == speed
+
+    def write(self, data: bytes) -> None:
+        with suppress(BlockingIOError):  # nobody is reading
+            os.write(self._near, data)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            if self._link.readlink() == self._device:
+                self._link.unlink()
+        self._close_ends()
+
+    def _read(self) -> bytes:
+        try:
+            return os.read(self._near, _READ_SIZE)
+        except BlockingIOError:  # the master flushed it
+            return b""
+
+    def _close_ends(self) -> None:
+        os.close(self._near)
+        os.close(self._far)
+
+
+class DeviceServer:
+    """RTU over TCP, for one master: a new connection replaces the last. Port 0 takes a free one."""
+
+    def __init__(self, port: str, selector: selectors.BaseSelector, line: LineSettings) -> None:
+        parts = urlsplit(port)
+        host = _loopback(parts.hostname or "")
+        if host is None:
+            raise SimulationError(f"{port} is not on loopback; simulate it as socket://127.0.0.1:{parts.port}")
+        try:
+            family = socket.AF_INET6 if ":" in host else socket.AF_INET
+            self._listener = socket.create_server((host, parts.port or 0), family=family)
+        except OSError as error:
+            cause = os.strerror(error.errno or 0)
+            raise SimulationError(f"cannot listen on {port}: {cause}; give the bus another port") from None
+        self.port = f"{port.rpartition(':')[0]}:{self._listener.getsockname()[1]}"
+        self._selector = selector
+        self._line = line
+        self._master: socket.socket | None = None
+        self._listener.setblocking(False)
+        selector.register(self._listener, selectors.EVENT_READ, self._accept)
+
+    def carries(self, line: LineSettings) -> bool:
+        return (line.baud, line.parity) == (self._line.baud, self._line.parity)
+
+    def write(self, data: bytes) -> None:
+        if master := self._master:
+            with suppress(OSError):
+                master.send(data)
+
+    def close(self) -> None:
+        self._hang_up()
+        self._listener.close()
+
+    def _accept(self) -> bytes:
+        with suppress(OSError):
+            master, _ = self._listener.accept()
+            self._hang_up()
+            master.setblocking(False)
+            master.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._selector.register(master, selectors.EVENT_READ, self._read)
+            self._master = master
+        return b""
+
+    def _read(self) -> bytes:
+        try:
+            if self._master and (data := self._master.recv(_READ_SIZE)):
+                return data
+        except BlockingIOError:
+            return b""
+        except OSError:
+            pass
+        self._hang_up()
+        return b""
+
+    def _hang_up(self) -> None:
+        if self._master:
+            self._selector.unregister(self._master)
+            self._master.close()
+            self._master = None
+
+
+def _loopback(host: str) -> str | None:
+    if host == "localhost":
+        return "127.0.0.1"
+    try:
+        return host if ipaddress.ip_address(host).is_loopback else None
+    except ValueError:
+        return None
+
+
+def _is_stale(link: Path) -> bool:
+    """True of what a killed simulator leaves: a link to a pseudo-terminal that is gone, or whose number was reused."""
+    if not link.is_symlink() or not re.fullmatch(r"/dev/pts/\d+", str(link.readlink())):
+        return False
+    return not link.exists() or link.stat().st_ctime_ns > link.lstat().st_ctime_ns
