@@ -8,6 +8,13 @@ MAX_RECEIVED = 2048
 """Room for an echo, several late replies and the reply itself."""
 
 
+@dataclass(frozen=True, slots=True)
+class Answer:
+    words: tuple[int, ...]  # empty for a write
+    at: float  # on the event loop's clock
+    timestamp: int
+
+
 class ExchangeError(Exception):
     pass
 
@@ -21,16 +28,9 @@ class NoReplyError(ExchangeError):
 
 
 class RejectedError(ExchangeError):
-    def __init__(self, code: int) -> None:
+    def __init__(self, code: int, answer: Answer) -> None:
         super().__init__(describe_exception(code))
-        self.code = code
-
-
-@dataclass(frozen=True, slots=True)
-class Answer:
-    words: tuple[int, ...]  # empty for a write
-    at: float  # on the event loop's clock
-    timestamp: int
+        self.code, self.answer = code, answer
 
 
 class Exchange:

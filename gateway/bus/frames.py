@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from pymodbus.framer import FramerRTU
 
@@ -63,6 +64,7 @@ class Reply:
         return struct.unpack_from(f">{self.frame[2] // 2}H", self.frame, 3)
 
 
+@lru_cache(maxsize=4096)
 def read_request(address: int, function: int, start: int, count: int) -> Request:
     """Expects two bytes for each of `count`, whichever the function: some meters carry registers in function 02."""
     return Request(

@@ -6,7 +6,7 @@ import os
 import socket
 import termios
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from urllib.parse import urlsplit
 
 import serial
@@ -40,7 +40,7 @@ async def open_link(port: str, line: LineSettings, protocol: asyncio.Protocol) -
             return await _connect(port, protocol)
         # A USB adapter can take a large part of a second to open.
         device = await asyncio.to_thread(serial.Serial, port, exclusive=True, **_settings(port, line))
-        return _Serial(asyncio.get_running_loop(), protocol, device)
+        return cast(asyncio.Transport, _Serial(asyncio.get_running_loop(), protocol, device))
     except (OSError, termios.error, ValueError) as error:
         raise LinkError(f"cannot open {port}: {_cause(port, error)}") from error
 
@@ -75,7 +75,7 @@ async def _connect(url: str, protocol: asyncio.Protocol) -> asyncio.Transport:
     return transport
 
 
-class _Serial(SerialTransport, asyncio.Transport):  # type: ignore[misc]
+class _Serial(SerialTransport):  # type: ignore[misc]
     """Uses the descriptor directly. The stock transport writes a loop turn late, which would eat into the reply
     timeout, and reads through select(), which fails on descriptors above 1023."""
 

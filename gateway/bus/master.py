@@ -64,7 +64,8 @@ class Master:
     ) -> Answer:
         """Sends the request once, no sooner than `due`. Raises ExchangeError or WithdrawnError."""
         turn = Turn(station, request, priority, max(due, self._loop.time()))
-        answer = self._answers[turn] = self._loop.create_future()
+        answer: asyncio.Future[Answer] = self._loop.create_future()
+        self._answers[turn] = answer
         self._schedule.waiting.append(turn)
         self._plan_soon()
         try:
@@ -80,6 +81,11 @@ class Master:
             if turn.station is station and turn.priority is not Priority.URGENT:
                 self._schedule.waiting.remove(turn)
                 self._settle(turn, WithdrawnError())
+
+    async def finish_exchange(self) -> None:
+        """Waits out the exchange in progress, whose reply would otherwise meet the line's next master."""
+        while self._flight:
+            await asyncio.sleep(0.005)
 
     def _plan_soon(self) -> None:
         """Not at once: the station that was just answered should get its next request in first."""
@@ -159,7 +165,7 @@ class Master:
         elif (code := reply.exception) is not None:
             self.bus.counters.exceptions += 1
             turn.station.counters.exceptions += 1
-            self._settle(turn, RejectedError(code))
+            self._settle(turn, RejectedError(code, Answer((), now, now_ms())))
         else:
             self._settle(turn, Answer(reply.words if turn.request.is_read else (), now, now_ms()))
 

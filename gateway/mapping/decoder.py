@@ -36,10 +36,10 @@ class Decoder:
         table.update(enumerate(words, block.start))
         return self._set_bits((point.name, point.field.extract(table)) for point in block.points if point.field)
 
-    def forget(self, blocks: Iterable[Block], reason: str, keep: Iterable[Block] = ()) -> None:
+    def forget(self, blocks: Iterable[Block], reason: str, keep: Iterable[Block] = ()) -> set[str]:
         """Makes the blocks' points bad, and all that depends on them."""
         kept = {point for block in keep for point in block.points}
-        self._set_bits((point.name, reason) for block in blocks for point in block.points if point not in kept)
+        return self._set_bits((point.name, reason) for block in blocks for point in block.points if point not in kept)
 
     def assuming(self, values: Mapping[str, Exact]) -> "Decoder":
         """A copy in which these points have these values."""

@@ -94,7 +94,7 @@ class Point:
                 low, high = (float(self._in_unit(bound.number(scope), unit)) for bound in self.spec.range)
                 info = replace(info, minimum=low, maximum=high)
             if self.writable and self.field and not self.field.is_float and not self.spec.decimals:
-                info = replace(info, step=float(abs(self.scale(scope))))
+                info = replace(info, step=abs(float(self.scale(scope))))
         except (UnknownValueError, OverflowError):
             pass
         return info

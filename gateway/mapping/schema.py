@@ -71,17 +71,17 @@ FieldType = Literal[
 
 
 class Located(Section):
-    holding: Register | None = Field(None, description="Wire address in the holding registers.")
-    input: Register | None = Field(None, description="Wire address in the input registers.")
+    holding: Register | None = Field(default=None, description="Wire address in the holding registers.")
+    input: Register | None = Field(default=None, description="Wire address in the input registers.")
 
 
 class OptionSpec(Section):
     """Something about a meter that the site file has to say, because the meter does not."""
 
     description: Text
-    choices: list[ChoiceValue] = Field([], description="Without choices, the option is true or false.")
-    default: Text | None = Field(None, description="Without a default, the option is required.")
-    readable: Text | None = Field(None, description="For `scan`: the option is true if this point can be read.")
+    choices: list[ChoiceValue] = Field(default=[], description="Without choices, the option is true or false.")
+    default: Text | None = Field(default=None, description="Without a default, the option is required.")
+    readable: Text | None = Field(default=None, description="For `scan`: the option is true if this point can be read.")
 
 
 class FactorySpec(Section):
@@ -93,26 +93,32 @@ class FactorySpec(Section):
 class LineSpec(Section):
     bauds: list[Annotated[Integer, Field(gt=0)]] = Field(min_length=1)
     formats: list[Annotated[Literal["8n1", "8n2", "8e1", "8e2", "8o1", "8o2"], Word]] = Field(
-        ["8n1", "8n2", "8e1", "8e2", "8o1", "8o2"], description="Data bits, parity and stop bits."
+        default=["8n1", "8n2", "8e1", "8e2", "8o1", "8o2"], description="Data bits, parity and stop bits."
     )
     factory: FactorySpec
     addresses: tuple[Annotated[Integer, Field(ge=1)], Annotated[Integer, Field(le=247)]] = (1, 247)
-    max_meters: Expr = Field(compile_expression("31"), description="On one line. May use `baud`.")
+    max_meters: Expr = Field(default=compile_expression("31"), description="On one line. May use `baud`.")
 
 
 class TimingSpec(Section):
     reply: ByBaud = Field(description="The longest time before the reply to a read or a coil.")
-    write_reply: ByBaud | None = Field(None, description="For function 06. Default: `reply`.")
-    multi_write_reply: ByBaud | None = Field(None, description="For function 16. Default: `write_reply`.")
-    typical_reply: ByBaud | None = Field(None, description="For cycle times and the simulator. Default: `reply`.")
-    quiet: ByBaud = Field({0: 0.0}, description="Silence before the meter is asked and after it replies.")
-    quiet_after_own: ByBaud | None = Field(None, description="When it is asked twice running. Default: `quiet`.")
+    write_reply: ByBaud | None = Field(default=None, description="For function 06. Default: `reply`.")
+    multi_write_reply: ByBaud | None = Field(default=None, description="For function 16. Default: `write_reply`.")
+    typical_reply: ByBaud | None = Field(
+        default=None, description="For cycle times and the simulator. Default: `reply`."
+    )
+    quiet: ByBaud = Field(default={0: 0.0}, description="Silence before the meter is asked and after it replies.")
+    quiet_after_own: ByBaud | None = Field(
+        default=None, description="When it is asked twice running. Default: `quiet`."
+    )
 
 
 class TableSpec(Section):
-    function: Annotated[Integer, Field(ge=1, le=4)] | None = Field(None, description="Default: 3 holding, 4 input.")
+    function: Annotated[Integer, Field(ge=1, le=4)] | None = Field(
+        default=None, description="Default: 3 holding, 4 input."
+    )
     max_read: Annotated[Integer, Field(ge=1, le=125)] = 125
-    spans: list[tuple[Register, Register]] = Field([], description="Where a read may cross unlisted registers.")
+    spans: list[tuple[Register, Register]] = Field(default=[], description="Where a read may cross unlisted registers.")
 
 
 class RegistersSpec(Section):
@@ -129,42 +135,50 @@ class StepSpec(Section):
 
 
 class WritesSpec(Section):
-    functions: list[Integer] = Field([6, 16], description="6, 16 or both. One register takes 6 if it is listed.")
+    functions: list[Integer] = Field(
+        default=[6, 16], description="6, 16 or both. One register takes 6 if it is listed."
+    )
     max_write: Annotated[Integer, Field(ge=1, le=123)] = 123
-    replies_16_as_06: Flag = Field(False, description="The reply to function 16 may carry the code 06.")
-    checks_values: Flag = Field(False, description="The meter refuses bad values itself. For the simulator.")
-    unlock: StepSpec | None = Field(None, description="Opens setting mode.")
-    lock: StepSpec | None = Field(None, description="Closes it. Nothing is read in between.")
-    together: list[tuple[Register, Register]] = Field([], description="First and last of registers written as one.")
+    replies_16_as_06: Flag = Field(default=False, description="The reply to function 16 may carry the code 06.")
+    checks_values: Flag = Field(default=False, description="The meter refuses bad values itself. For the simulator.")
+    unlock: StepSpec | None = Field(default=None, description="Opens setting mode.")
+    lock: StepSpec | None = Field(default=None, description="Closes it. Nothing is read in between.")
+    together: list[tuple[Register, Register]] = Field(
+        default=[], description="First and last of registers written as one."
+    )
     eeprom_life: Annotated[Integer, Field(gt=0)] = 100_000
 
 
 class PointSpec(Located):
     description: Text
-    when: Expr | None = Field(None, description="The point exists only with these options.")
-    hidden: Flag = Field(False, description="For expressions only; never published.")
-    value: Expr | None = Field(None, description="Derives it from other points, in place of an address.")
+    when: Expr | None = Field(default=None, description="The point exists only with these options.")
+    hidden: Flag = Field(default=False, description="For expressions only; never published.")
+    value: Expr | None = Field(default=None, description="Derives it from other points, in place of an address.")
     type: Annotated[FieldType, Word] = Field("uint16", description="`bool` is 0 or 1; `flag` is 0 or anything else.")
     bits: Bits | None = None
-    length: Annotated[Integer, Field(ge=1, le=125)] | None = Field(None, description="Of a text, in registers.")
+    length: Annotated[Integer, Field(ge=1, le=125)] | None = Field(default=None, description="Of a text, in registers.")
     word_order: Order = "high_first"
     byte_order: Order = "high_first"
-    alone: Flag = Field(False, description="Read and written in a request of its own.")
-    scale: Expr | None = Field(None, description="The value is raw * scale + offset.")
+    alone: Flag = Field(default=False, description="Read and written in a request of its own.")
+    scale: Expr | None = Field(default=None, description="The value is raw * scale + offset.")
     offset: Expr | None = None
-    decimals: Text | None = Field(None, description="A hidden point that holds the count of decimals.")
+    decimals: Text | None = Field(default=None, description="A hidden point that holds the count of decimals.")
     digits: Annotated[Integer, Field(ge=1, le=19)] | None = Field(
-        None, description="With `decimals`: of the raw value."
+        default=None, description="With `decimals`: of the raw value."
     )
     unit: Text | None = None
-    unit_point: Text | None = Field(None, description="A setting whose choices are this point's unit.")
-    choices: Choices = Field({}, description="Names or numbers: a list from code 0, or a table by code.")
-    range: tuple[Expr, Expr] | None = Field(None, description="Binds writes; anything read is published.")
+    unit_point: Text | None = Field(default=None, description="A setting whose choices are this point's unit.")
+    choices: Choices = Field(default={}, description="Names or numbers: a list from code 0, or a table by code.")
+    range: tuple[Expr, Expr] | None = Field(default=None, description="Binds writes; anything read is published.")
     read_only: Flag = False
     access: AccessLevel = Access.CONFIGURE
-    sets: dict[str, Expr] = Field({}, description="What the meter does to other settings when this one is written.")
-    counter: Annotated[Literal["forward", "reverse"], Word] | None = Field(None, description="The flow that it totals.")
-    wraps_at: Expr | None = Field(None, description="The raw count at which a counter is 0 again.")
+    sets: dict[str, Expr] = Field(
+        default={}, description="What the meter does to other settings when this one is written."
+    )
+    counter: Annotated[Literal["forward", "reverse"], Word] | None = Field(
+        default=None, description="The flow that it totals."
+    )
+    wraps_at: Expr | None = Field(default=None, description="The raw count at which a counter is 0 again.")
     alarm: Annotated[Literal["fault", "process"], Word] | None = None
     identity: Annotated[Literal["software_revision", "hardware_revision", "serial_number"], Word] | None = None
 
@@ -176,14 +190,14 @@ class ConditionSpec(Section):
     health: Health | None = None
     bad: list[Text] = []
     uncertain: list[Text] = []
-    refuses: list[Text] = Field([], description="Settings and commands that are refused meanwhile.")
-    message: Text | None = Field(None, description="Why they are.")
+    refuses: list[Text] = Field(default=[], description="Settings and commands that are refused meanwhile.")
+    message: Text | None = Field(default=None, description="Why they are.")
 
 
 class RuleSpec(Section):
     require: Expr = Field(description="Judged on the state that a request would leave, if it changes a point named.")
     message: Text
-    unless_access: AccessLevel | None = Field(None, description="This level may break the rule.")
+    unless_access: AccessLevel | None = Field(default=None, description="This level may break the rule.")
 
 
 class TotalsSpec(Section):
@@ -196,10 +210,10 @@ class CommandSpec(Section):
     description: Text
     access: AccessLevel = Access.SERVICE
     steps: list[StepSpec] = Field(min_length=1)
-    unlocked: Flag = Field(False, description="Runs inside setting mode.")
-    resets: list[Text] = Field([], description="Points that go back to their first values.")
-    long: Flag = Field(False, description="Leaves the meter `busy`.")
-    fails_if: Expr | None = Field(None, description="Judged when it has ended.")
+    unlocked: Flag = Field(default=False, description="Runs inside setting mode.")
+    resets: list[Text] = Field(default=[], description="Points that go back to their first values.")
+    long: Flag = Field(default=False, description="Leaves the meter `busy`.")
+    fails_if: Expr | None = Field(default=None, description="Judged when it has ended.")
 
 
 class BusySpec(Section):
@@ -209,20 +223,24 @@ class BusySpec(Section):
     first_read: Duration = Field(description="After a long command's reply.")
     every: Annotated[Duration, Field(gt=0)]
     limit: Duration = Field(description="How long a long command waits for its end.")
-    writable_when: Expr | None = Field(None, description="Afterwards, nothing is written until this holds.")
+    writable_when: Expr | None = Field(default=None, description="Afterwards, nothing is written until this holds.")
 
 
 class ProbeSpec(Located):
     """One read of a fingerprint."""
 
     count: Annotated[Integer, Field(ge=1, le=125)] = 1
-    holds: Expr | None = Field(None, description="Of `value`, the first register, and the meter's `address`.")
-    refused: Flag = Field(False, description="The meter answers an exception.")
+    holds: Expr | None = Field(default=None, description="Of `value`, the first register, and the meter's `address`.")
+    refused: Flag = Field(default=False, description="The meter answers an exception.")
 
 
 class SimulationSpec(Section):
-    start: dict[str, Text] = Field({}, description="First values. Other points start at raw 0 or their first choice.")
-    live: dict[str, Expr] = Field({}, description="May use `wave` (a slow drift, -1 to 1), `address` and `unlocked`.")
+    start: dict[str, Text] = Field(
+        default={}, description="First values. Other points start at raw 0 or their first choice."
+    )
+    live: dict[str, Expr] = Field(
+        default={}, description="May use `wave` (a slow drift, -1 to 1), `address` and `unlocked`."
+    )
 
 
 class ExampleSpec(Section):
@@ -233,7 +251,7 @@ class ExampleSpec(Section):
     holding: dict[Register, list[Register]] = {}
     input: dict[Register, list[Register]] = {}
     values: dict[str, Text | None] = Field(min_length=1)
-    quality: dict[str, Text] = Field({}, description="Of the points in `values` that are not good.")
+    quality: dict[str, Text] = Field(default={}, description="Of the points in `values` that are not good.")
 
 
 class MappingSpec(Section):
@@ -244,13 +262,13 @@ class MappingSpec(Section):
     vendor: Text
     product: Text
     description: Text
-    rulings: list[Text] = Field([], description="Decisions where the manual is silent, to confirm on hardware.")
+    rulings: list[Text] = Field(default=[], description="Decisions where the manual is silent, to confirm on hardware.")
     options: dict[str, OptionSpec] = {}
     line: LineSpec
     timing: TimingSpec
     registers: RegistersSpec = RegistersSpec()
     writes: WritesSpec = WritesSpec()
-    define: dict[str, Expr] = Field({}, description="Named expressions.")
+    define: dict[str, Expr] = Field(default={}, description="Named expressions.")
     measurements: dict[str, PointSpec] = Field(min_length=1)
     status: dict[str, PointSpec] = {}
     settings: dict[str, PointSpec] = {}

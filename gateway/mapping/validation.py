@@ -88,7 +88,7 @@ def step_at(point: Point, value: int | Fraction, scope: Scope) -> int | Fraction
     """With floating decimals, the finest step at which `value` still fits its digits."""
     if point.decimal_steps:
         limit = 10 ** (point.spec.digits or 0)
-        return next((step for step in point.decimal_steps if round(abs(value) / step) < limit), point.decimal_steps[-1])
+        return next((step for step in point.decimal_steps if abs(round(value / step)) < limit), point.decimal_steps[-1])
     if not (scale := point.scale(scope)):
         raise UnknownValueError
     return scale
@@ -102,7 +102,7 @@ def with_unit(point: Point, text: str, scope: Scope) -> str:
 def spelled(value: Exact) -> str:
     if isinstance(value, str):
         return quoted(value)
-    return f"{float(value):.10g}" if abs(value) < 10**300 else "that large"
+    return f"{float(value):.10g}" if -(10**300) < value < 10**300 else "that large"
 
 
 def quoted(text: str) -> str:
@@ -138,7 +138,7 @@ def _typed(point: Point, value: object) -> Exact:
 
 
 def _close(step: int | Fraction, value: int | Fraction) -> bool:
-    return abs(step - value) <= abs(value) * FLOAT32_ROUNDING
+    return abs(Fraction(step - value)) <= abs(value * FLOAT32_ROUNDING)
 
 
 def _check_rule(rule: RuleSpec, scope: Scope, access: Access) -> None:

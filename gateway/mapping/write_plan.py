@@ -14,6 +14,9 @@ from gateway.model.access import Access
 from gateway.model.points import LINE_SETTINGS
 from gateway.model.writes import ErrorCode, WriteError
 
+_Write = tuple[Point, dict[str, Exact]]
+"""A setting that has to be written, with its side effects."""
+
 
 @dataclass(frozen=True, slots=True)
 class WriteStep:
@@ -51,7 +54,7 @@ def _plan(state: Decoder, requested: Mapping[str, Exact], access: Access) -> Wri
     values = {name: nearest_step(profile.points[name], value, scope) for name, value in requested.items()}
 
     after = state
-    writes: list[tuple[Point, dict[str, Exact]]] = []  # each with its side effects
+    writes: list[_Write] = []
     for point in _in_order(profile, values):
         if after.exact.get(point.name) != values[point.name]:
             after = after.assuming({point.name: values[point.name]})
@@ -86,9 +89,9 @@ def _in_order(profile: Profile, values: Mapping[str, Exact]) -> list[Point]:
     return sorted(points, key=lambda point: (point.name in LINE_SETTINGS, not point.spec.sets, point.name in reset))
 
 
-def _phases(writes: list[tuple[Point, dict[str, Exact]]]) -> Iterator[list[tuple[Point, dict[str, Exact]]]]:
+def _phases(writes: list[_Write]) -> Iterator[list[_Write]]:
     """Only plain settings share frames."""
-    plain = []
+    plain: list[_Write] = []
     for write in writes:
         if write[0].spec.sets or write[0].name in LINE_SETTINGS:
             yield plain
@@ -113,7 +116,7 @@ def _encode(state: Decoder, point: Point, value: Exact, scope: Scope, words: Wor
         raise UnknownValueError
     raw = point.to_raw(value, scope)
     if isinstance(raw, Fraction) and raw.denominator != 1 and not point.field.is_float:
-        step = with_unit(point, spelled(abs(point.scale(scope))), scope)
+        step = with_unit(point, spelled(point.scale(scope)), scope)
         raise WriteError(
             ErrorCode.INVALID_VALUE, f"{point.name} goes in steps of {step}; {spelled(value)} is between two"
         )

@@ -1,0 +1,9 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The site file.", show_default=False)]
+TraceOption = Annotated[bool, typer.Option("--trace", help="Log every frame with its time and meaning.")]

@@ -1,0 +1,98 @@
+"""Talking to one meter: retries, giving up, and following it when it moves."""
+
+import asyncio
+from collections.abc import Callable
+
+from gateway.bus.exchange import Answer, NoReplyError, NotSentError, RejectedError
+from gateway.bus.frames import Request
+from gateway.bus.master import Master
+from gateway.bus.schedule import Priority
+from gateway.bus.station import Station
+from gateway.mapping.model import Model
+from gateway.meter.whereabouts import Place, Whereabouts
+from gateway.model.store import Counters
+
+MISSES = 3
+CLOSED_PORT_PAUSE = 0.5
+
+
+class MeterLostError(Exception):
+    """It has missed three requests in a row. The message says what to check."""
+
+
+class Contact:
+    def __init__(self, master: Master, model: Model, whereabouts: Whereabouts, counters: Counters) -> None:
+        self.whereabouts = whereabouts
+        self._master, self._model = master, model
+        self._loop = asyncio.get_running_loop()
+        self._misses = 0
+        place = self._place = whereabouts.place
+        self.station = Station(place.address, place.line, model.timing(place.baud), counters)
+
+    @property
+    def port_is_open(self) -> bool:
+        return self._master.port.is_open
+
+    async def ask(
+        self, request: Callable[[int], Request], priority: Priority, due: float = 0.0, pause: float = 0.0
+    ) -> Answer:
+        """For requests that do no harm twice, made for an address. Retries after `pause`; a lost meter gets one try.
+
+        Raises MeterLostError, RejectedError or WithdrawnError.
+        """
+        while True:
+            for _ in self.whereabouts.candidates:
+                try:
+                    return await self._ask_here(request, priority, due)
+                except NoReplyError as error:
+                    cause, due = str(error), self._loop.time() + pause
+                except NotSentError as error:
+                    cause, due = str(error), self._loop.time() + max(pause, CLOSED_PORT_PAUSE)
+                self.whereabouts.try_next()
+            self._misses += 1
+            if self._misses >= MISSES:
+                raise MeterLostError(cause)
+            if priority is Priority.FOLLOW:
+                priority = Priority.POLL  # a retry waits its turn
+
+    async def send_once(self, request: Callable[[int], Request]) -> None:
+        """Raises ExchangeError."""
+        self._go_to(self.whereabouts.place)
+        await self._master.ask(self.station, request(self.station.address), Priority.URGENT)
+
+    async def is_taken(self, place: Place, request: Callable[[int], Request]) -> bool:
+        """Whether some device answers there, be it one that the site file does not know."""
+        stranger = Station(place.address, place.line, self._model.timing(place.baud))
+        try:
+            await self._master.ask(stranger, request(place.address), Priority.URGENT)
+        except (NoReplyError, NotSentError):
+            return False
+        except RejectedError:
+            pass
+        return True
+
+    def forgive(self) -> None:
+        self._misses = 0
+
+    def withdraw(self) -> None:
+        self._master.withdraw(self.station)
+
+    async def _ask_here(self, request: Callable[[int], Request], priority: Priority, due: float) -> Answer:
+        self._go_to(self.whereabouts.place)
+        try:
+            answer = await self._master.ask(self.station, request(self.station.address), priority, due)
+        except RejectedError:
+            self._found()
+            raise
+        self._found()
+        return answer
+
+    def _found(self) -> None:
+        self._misses = 0
+        if len(self.whereabouts.candidates) > 1:
+            self.whereabouts.settle(self.whereabouts.place)
+
+    def _go_to(self, place: Place) -> None:
+        if place is not self._place:
+            self._place, station = place, self.station
+            station.address, station.line, station.timing = place.address, place.line, self._model.timing(place.baud)

@@ -1,0 +1,145 @@
+"""Reads one meter and publishes what it says."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import replace
+
+from gateway.bus.exchange import Answer, RejectedError
+from gateway.bus.schedule import Priority
+from gateway.config.site import DeviceConfig
+from gateway.mapping.decoder import Decoder, Qualities, Values
+from gateway.mapping.profile import ACCUMULATED, HEALTH
+from gateway.mapping.read_plan import Block
+from gateway.meter.contact import Contact
+from gateway.meter.totals import Totals
+from gateway.model import quality
+from gateway.model.reading import Reading, now_ms
+from gateway.model.store import Device, LiveStore
+from gateway.storage import Storage
+
+logger = logging.getLogger(__name__)
+
+WRONG_MODEL = "bad_wrong_model"
+
+
+class Reader:
+    """Its reads raise MeterLostError or WithdrawnError. A block that the meter refuses just makes its points bad."""
+
+    def __init__(
+        self, config: DeviceConfig, contact: Contact, device: Device, store: LiveStore, storage: Storage
+    ) -> None:
+        profile = self._profile = config.profile
+        self._config, self._contact, self._device, self._store, self._log = config, contact, device, store, storage.log
+        self.decoder = Decoder(profile, config.units)
+        self.totals = profile.spec.totals and Totals(profile.spec.totals, config, self.decoder, storage)
+        self.refused: set[Block] = set()
+        self._limits_changed = True
+
+    async def read_settings(self, priority: Priority, due: float = 0.0) -> None:
+        answer, _ = await self._read(self._profile.setting_blocks, priority, due)
+        self._publish_settings(answer.timestamp)
+
+    async def measure(self, priority: Priority, due: float = 0.0) -> float:
+        """Returns the time of the reading, on the loop's clock."""
+        profile, totals = self._profile, self.totals
+        answer, _ = await self._read(profile.reading_blocks, priority, due)
+        priority = _following(priority)
+        # A step may be a scale that was changed on the front panel, and then which scale the reading had is open.
+        while totals and profile.scale_blocks and totals.stepped(answer.at):
+            settings, changed = await self._read(profile.scale_blocks, priority)
+            self._publish_settings(settings.timestamp)
+            if changed.isdisjoint(profile.scale_settings):
+                break
+            answer, _ = await self._read(profile.reading_blocks, priority)
+        await self.publish_reading(answer)
+        return answer.at
+
+    async def probe(self, due: float) -> None:
+        """Only asks whether the meter is there."""
+        await self._read(self._profile.reading_blocks[:1], Priority.POLL, due)
+
+    async def read_busy_status(self, due: float, pause: float) -> Answer:
+        profile = self._profile
+        answer, _ = await self._read(profile.busy_blocks, Priority.POLL, due, pause)
+        self.decoder.forget(profile.reading_blocks, quality.BUSY, keep=profile.busy_blocks)
+        return answer
+
+    def lose_settings(self) -> None:
+        self.decoder.forget(self._profile.setting_blocks, quality.NO_RESPONSE)
+        self._publish_settings(now_ms())
+
+    def lose(self) -> None:
+        self.decoder.forget(self._profile.reading_blocks, quality.NO_RESPONSE)
+        self._record(now_ms(), *self._all_bad(quality.NO_RESPONSE))
+        self._store.set_online(self._device, False)
+        self.lose_settings()
+
+    async def _read(
+        self, blocks: Iterable[Block], priority: Priority, due: float = 0.0, pause: float = 0.0
+    ) -> tuple[Answer, set[str]]:
+        """Returns the last answer and the names that changed."""
+        answer, changed = None, set()
+        for block in blocks:
+            try:
+                answer = await self._contact.ask(block.request, priority, due, pause)
+            except RejectedError as refusal:
+                answer = refusal.answer
+                changed |= self.decoder.forget([block], quality.REFUSED)
+                self._note_refusal(block, refusal)
+            else:
+                changed |= self.decoder.update(block, answer.words)
+                if self.refused:
+                    self.refused.discard(block)
+            self._limits_changed |= not changed.isdisjoint(self._profile.limit_inputs)
+            priority = _following(priority)
+        return answer or Answer((), due, now_ms()), changed
+
+    def _note_refusal(self, block: Block, refusal: RejectedError) -> None:
+        if block not in self.refused:
+            self.refused.add(block)
+            meaning = block.request(self._contact.station.address).meaning
+            logger.warning("%s: %s to %s; check its model and options", self._config.name, refusal, meaning)
+
+    async def publish_reading(self, answer: Answer) -> None:
+        if self.refused and self._is_another_model():
+            values, qualities = self._all_bad(WRONG_MODEL)
+        else:
+            values, qualities = self.decoder.reading()
+            if self.totals:
+                values[ACCUMULATED], flaw = await self.totals.account(answer)
+                if flaw != quality.GOOD:
+                    qualities[ACCUMULATED] = flaw
+        self._describe()
+        self._store.set_online(self._device, True)
+        self._record(answer.timestamp, values, qualities)
+
+    def _is_another_model(self) -> bool:
+        """Related models answer some of each other's reads, but keep their address in different registers."""
+        address = self._contact.station.address
+        return self.decoder.exact.get("address", address) != address
+
+    def _all_bad(self, reason: str) -> tuple[Values, Qualities]:
+        names = [*self._profile.reading_names, HEALTH, *([ACCUMULATED] if self.totals else [])]
+        return dict.fromkeys(names), dict.fromkeys(names, reason)
+
+    def _record(self, timestamp: int, values: Values, qualities: Qualities) -> None:
+        reading = Reading(self._config.name, timestamp, values, qualities)
+        self._store.set_reading(self._device, self._log.append(self._device.info, reading))
+
+    def _publish_settings(self, timestamp: int) -> None:
+        values, qualities = self.decoder.settings()
+        if self.refused and self._is_another_model():
+            values, qualities = dict.fromkeys(values), dict.fromkeys(values, WRONG_MODEL)
+        self._describe()
+        self._store.set_settings(self._device, Reading(self._config.name, timestamp, values, qualities))
+
+    def _describe(self) -> None:
+        info, address = self._device.info, self._contact.station.address
+        if self._limits_changed or (address != info.address and len(self._contact.whereabouts.candidates) == 1):
+            self._limits_changed = False
+            points = self._profile.describe(self.decoder.exact, self._config.units)
+            self._store.describe(self._device, replace(info, points=points, address=address))
+
+
+def _following(priority: Priority) -> Priority:
+    return Priority.FOLLOW if priority is Priority.POLL else priority

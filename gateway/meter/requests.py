@@ -1,0 +1,83 @@
+"""The JSON of `set` and `command` requests."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from gateway.mapping.validation import quoted
+from gateway.model.writes import MAX_REQUEST_BYTES, ErrorCode, RequestKind, WriteError
+
+MAX_DEPTH = 8
+MAX_ID_LENGTH = 1024
+
+_SHAPES = {
+    "set": ("values", dict, '{"id": "any text", "values": {NAME: value}}'),
+    "command": ("command", str, '{"id": "any text", "command": NAME}'),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class ParsedRequest:
+    id: str | None
+    body: dict[str, Any] | str  # the values, or the command's name
+
+
+class BadRequestError(WriteError):
+    def __init__(self, message: str, request_id: str | None = None) -> None:
+        super().__init__(ErrorCode.BAD_REQUEST, message)
+        self.id = request_id
+
+
+def parse_request(kind: RequestKind, payload: bytes) -> ParsedRequest:
+    """Raises BadRequestError."""
+    key, body_type, shape = _SHAPES[kind]
+    message = _parse_json(payload)
+    if not isinstance(message, dict):
+        raise BadRequestError(f"expected {shape}")
+    request_id = message.get("id")
+    if request_id is not None and not _is_id(request_id):
+        raise BadRequestError(f"an id is text of up to {MAX_ID_LENGTH} characters")
+    if _depth(message) > MAX_DEPTH:
+        raise BadRequestError(f"a request nests at most {MAX_DEPTH} deep", request_id)
+    if unknown := [name for name in message if name not in ("id", key)]:
+        raise BadRequestError(f"unknown key {quoted(unknown[0])}; expected {shape}", request_id)
+    if not isinstance(message.get(key), body_type) or message[key] == {}:
+        raise BadRequestError(f"expected {shape}", request_id)
+    if repeated := [name for part in (message, message[key]) for name in getattr(part, "repeated", ())]:
+        raise BadRequestError(f"the key {quoted(repeated[0])} is there twice", request_id)
+    return ParsedRequest(request_id, message[key])
+
+
+class _Object(dict[str, Any]):
+    """JSON parsers differ on which of two equal keys counts, so neither does."""
+
+    def __init__(self, pairs: list[tuple[str, Any]]) -> None:
+        self.repeated: list[str] = []
+        for name, value in pairs:
+            if name in self:
+                self.repeated.append(name)
+            self[name] = value
+
+
+def _parse_json(payload: bytes) -> object:
+    if len(payload) > MAX_REQUEST_BYTES:
+        raise BadRequestError(f"a request has at most {MAX_REQUEST_BYTES} bytes")
+    try:
+        return json.loads(payload.decode("utf-8-sig"), object_pairs_hook=_Object)
+    except RecursionError:
+        raise BadRequestError(f"a request nests at most {MAX_DEPTH} deep") from None
+    except ValueError as error:
+        raise BadRequestError(f"not JSON in UTF-8: {str(error)[:100]}") from None
+
+
+def _is_id(value: object) -> bool:
+    """Half a surrogate pair is valid JSON, but no result could carry it in UTF-8."""
+    return isinstance(value, str) and len(value) <= MAX_ID_LENGTH and not any("\ud800" <= c <= "\udfff" for c in value)
+
+
+def _depth(value: object) -> int:
+    depth, level = 0, [value]
+    while level := [item for item in level if isinstance(item, dict | list)]:
+        depth += 1
+        level = [child for item in level for child in (item.values() if isinstance(item, dict) else item)]  # type: ignore[attr-defined]
+    return depth
