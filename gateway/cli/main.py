@@ -1,8 +1,11 @@
 """The table of commands, and the one place where errors become exit codes."""
 
+import gc
 import io
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Annotated, NoReturn
 
@@ -37,7 +40,9 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
-            typer.main.get_command(_application(sys.argv[1:]))(prog_name="flowgw")
+            with _loading():
+                application = _application(sys.argv[1:])
+            typer.main.get_command(application)(prog_name="flowgw")
         finally:
             sys.stdout.flush()
     except FileError as error:
@@ -52,6 +57,18 @@ def main() -> None:
         _exit(1, f"flowgw: {error}")
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Imports make many objects and next to no garbage, so collecting among them only costs time, now and later."""
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # or it reads every installed package's metadata
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _application(arguments: list[str]) -> typer.Typer:

@@ -14,10 +14,13 @@ def print_json(data: object) -> None:
     print(json.dumps(data, indent=2, ensure_ascii=False, allow_nan=False))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """One line a row, never wrapped or cut, so that grep works on it. None is an empty cell."""
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], widest: int = 80) -> None:
+    """One line a row, never wrapped or cut, so that grep works on it. None is an empty cell.
+
+    A cell longer than `widest` pushes its own row along instead of widening the column.
+    """
     lines = [["" if cell is None else str(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    widths = [min(widest, max(map(_width, column))) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(cell + " " * (width - _width(cell)) for cell, width in zip(line, widths, strict=True)).rstrip())
 

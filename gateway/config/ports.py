@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Annotated
@@ -27,6 +28,8 @@ def _parse_port(text: str, info: ValidationInfo) -> str:
             raise ValueError("expected socket://HOST:PORT, with a port from 1 to 65535 and nothing after it") from None
     if _FOREIGN.fullmatch(word):
         raise ValueError(f"not a port that the gateway can open; {_EXPECTED}")
+    if word.startswith("/dev/"):  # no device has full-width digits in its name
+        text = unicodedata.normalize("NFKC", text)
     return str(parse_path(text.strip(), info))
 
 

@@ -15,6 +15,8 @@ from gateway.files.fields import Source
 from gateway.files.text import read_text
 from gateway.files.tree import Node, build_tree
 
+MAX_ERRORS = 1000  # looking for the nearest name takes time
+
 Schema = TypeVar("Schema", bound=BaseModel)
 
 
@@ -49,7 +51,7 @@ class Document:
         try:
             parsed = schema.model_validate(self.data, context=self._source)
         except ValidationError as error:
-            raise FileError([*self._problems, *self._explain(error.errors(include_url=False))]) from None
+            raise FileError([*self._problems, *self._explain(error.errors(include_url=False)[:MAX_ERRORS])]) from None
         if self._problems:
             raise FileError(self._problems)
         return parsed

@@ -7,7 +7,15 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo, WithJsonSchema, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    GetJsonSchemaHandler,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
 
 from gateway.files.errors import fold, one_of, shown
 from gateway.model.access import Access
@@ -20,7 +28,9 @@ _RATIO = r"[+-]?[0-9]{1,40} ?/ ?0*[1-9][0-9]{0,39}"
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 _NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {ord("\N{MINUS SIGN}"): ord("-")}
+_JSON_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+FLAG_SPELLINGS = (True, False, *_FLAGS, 1, 0)
 _SECONDS = {
     **dict.fromkeys(("ms", "msec"), Fraction(1, 1000)),
     **dict.fromkeys(("", "s", "sec", "second", "seconds"), Fraction(1)),
@@ -137,18 +147,26 @@ def parse_path(value: object, info: ValidationInfo) -> Path:
     return info.context.directory / path if isinstance(info.context, Source) else path
 
 
-def _number_or_text(kind: str, pattern: str) -> WithJsonSchema:
-    return WithJsonSchema({"type": [kind, "string"], "pattern": rf"^(?:{pattern})$|\$\{{"})
+@dataclass(frozen=True, slots=True)
+class _NumberOrText:
+    """In a JSON Schema, a number within the field's bounds, or text that matches `pattern`."""
+
+    kind: str
+    pattern: str
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        bounds = {_JSON_BOUNDS[key]: value for key, value in handler(schema).items() if key in _JSON_BOUNDS}
+        return {"type": [self.kind, "string"], "pattern": rf"^(?:{self.pattern})$|\$\{{", **bounds}
 
 
 Word = BeforeValidator(lambda value: fold(value) if isinstance(value, str) else value)
-Integer = Annotated[int, BeforeValidator(parse_integer), _number_or_text("integer", f"{_WHOLE}|{_HEXADECIMAL}")]
+Integer = Annotated[int, BeforeValidator(parse_integer), _NumberOrText("integer", f"{_WHOLE}|{_HEXADECIMAL}")]
 Number = Annotated[
-    Fraction, BeforeValidator(parse_number), _number_or_text("number", f"{_DECIMAL}|{_HEXADECIMAL}|{_RATIO}")
+    Fraction, BeforeValidator(parse_number), _NumberOrText("number", f"{_DECIMAL}|{_HEXADECIMAL}|{_RATIO}")
 ]
-Duration = Annotated[float, BeforeValidator(parse_duration), _number_or_text("number", f"{_DECIMAL} *[A-Za-z]*")]
-Size = Annotated[int, BeforeValidator(parse_size), _number_or_text("integer", f"{_DECIMAL} *[A-Za-z]*")]
-Flag = Annotated[bool, BeforeValidator(parse_flag), WithJsonSchema({"enum": [True, False, *_FLAGS, 1, 0]})]
+Duration = Annotated[float, BeforeValidator(parse_duration), _NumberOrText("number", f"{_DECIMAL} *[A-Za-z]*")]
+Size = Annotated[int, BeforeValidator(parse_size), _NumberOrText("integer", f"{_DECIMAL} *[A-Za-z]*")]
+Flag = Annotated[bool, BeforeValidator(parse_flag), WithJsonSchema({"enum": list(FLAG_SPELLINGS)})]
 Text = Annotated[
     str,
     BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value),

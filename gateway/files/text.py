@@ -42,7 +42,7 @@ def read_text(path: Path) -> str:
     if control := _CONTROL.search(text):
         message = f"control character U+{ord(control[0]):04X}; expected a YAML text file, best saved as UTF-8"
         raise FileError([Problem(path, text.count("\n", 0, control.start()) + 1, message)])
-    return _with_plain_spaces(path, text)
+    return _with_plain_spaces(path, text) if re.search("[\t\xa0\u3000：]", text) else text
 
 
 def decode(raw: bytes) -> str:

@@ -14,6 +14,7 @@ from typing import Any
 import yaml
 
 from gateway.files.errors import FileError, Problem, shown
+from gateway.files.fields import parse_integer
 from gateway.files.text import UNCLEAR_ENCODING, UNREADABLE
 
 MAX_DEPTH = 32
@@ -25,6 +26,7 @@ _TOO_DEEP = f"nested too deeply; the limit is {MAX_DEPTH} levels"
 _NULLS = ("", "~", "null", "Null", "NULL")
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?:(?P<name>[A-Za-z_]\w*+)(?::-(?P<default>[^{}]*+))?\})?")
 _SYNTAX_HINTS = (
+    (re.compile("^```"), "remove the ``` lines, which are Markdown"),
     (re.compile(r"""[\[{,][^"']*\$\{"""), 'inside { } or [ ], put quotes around a variable: "${NAME}"'),
     (re.compile("[：，｛｝［］＃]"), "replace the full-width punctuation with plain : , { } [ ] #"),
     (re.compile(r'"[^"]*\\'), "put text that has a backslash in single quotes"),
@@ -68,6 +70,14 @@ def _syntax_problem(path: Path, text: str, error: yaml.MarkedYAMLError) -> Probl
                 return Problem(path, index + 1, f"not valid YAML ({error.problem}); {hint}")
     hint = "check the indentation, colons, brackets and quotes here and just above"
     return Problem(path, suspects[1] + 1, f"not valid YAML ({error.problem}); {hint}")
+
+
+def _key_identity(name: str) -> str | int:
+    """16, 016 and 0x10 are one key, since they are one choice's code or one register."""
+    try:
+        return parse_integer(name) if name[:1].isdigit() else name
+    except ValueError:
+        return name
 
 
 class _Builder:
@@ -152,6 +162,7 @@ class _Builder:
     def _mapping(self, line: int, depth: int, in_braces: bool) -> Node:
         children: dict[str | int, Node] = {}
         merged: dict[str | int, Node] = {}
+        keys: dict[str | int, Node] = {}
         previous: tuple[Node, int] | None = None  # the last value, if it was plain text, and where it ended
         for key_event in self._until(yaml.MappingEndEvent):
             key = self._node(key_event, depth + 1)
@@ -170,8 +181,8 @@ class _Builder:
             previous = (value, value_event.end_mark.index) if is_plain else None
             if name == "<<" and not key_event.style:
                 merged = self._merge_sources(value) | merged
-            elif name in children:
-                self._report(key, f"duplicate key {shown(name)}, first on line {children[name].line}; give each once")
+            elif (first := keys.setdefault(_key_identity(name), key)) is not key:
+                self._report(key, f"duplicate key {shown(name)}, first on line {first.line}; give each once")
             else:
                 value.reported |= key.reported
                 children[name] = value

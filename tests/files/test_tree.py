@@ -59,6 +59,8 @@ def test_variables_fill_scalars_and_cannot_add_structure(monkeypatch):
     [
         ("a: 1\nb: 2\na: 3", 3, "duplicate key 'a', first on line 1"),
         ("a: 1\nb: ${NOT_SET_ANYWHERE}", 2, "NOT_SET_ANYWHERE is not set"),
+        ("16: a\n0x10: b", 2, "duplicate key '0x10'"),
+        ("```yaml\na: 1\n```", 1, "Markdown"),
         ("a: ${oops", 1, "malformed variable"),
         ("a: 1\nb: {c: ${X}}", 2, "quotes around a variable"),
         ("a: !!python/object:os.system x", 1, "tags"),
@@ -108,7 +110,9 @@ def test_limits(text, limit):
 
 
 words = st.text("ab01 :,#-{}'\"é流", min_size=1, max_size=6)
-trees = st.recursive(words, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(words, inner, max_size=3))
+trees = st.recursive(
+    words, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(words.map("k".__add__), inner, max_size=3)
+)
 
 
 @given(trees, st.booleans())
