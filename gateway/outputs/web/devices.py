@@ -5,10 +5,11 @@ from typing import Any
 
 from aiohttp import web
 
-from gateway.model.points import DeviceInfo, Group, PointInfo
+from gateway.model.points import DeviceInfo, Group
 from gateway.model.quality import NOT_READ
 from gateway.model.reading import Reading
 from gateway.model.store import Device
+from gateway.outputs.meta import describe_device
 from gateway.outputs.web.messages import CONTEXT, TRACKER, device_of, in_slices, json_array, reply, stream
 from gateway.outputs.web.tracker import Tracker
 
@@ -23,7 +24,7 @@ async def show(request: web.Request) -> web.Response:
 
 
 async def show_meta(request: web.Request) -> web.Response:
-    return reply(meta_json(device_of(request).info))
+    return reply(describe_device(device_of(request).info))
 
 
 def device_json(device: Device, tracker: Tracker) -> dict[str, Any]:
@@ -33,21 +34,6 @@ def device_json(device: Device, tracker: Tracker) -> dict[str, Any]:
         "cycle_time": device.cycle_time,
         "write_budget": device.write_budget,
         "lifetime_writes": device.lifetime_writes,
-    }
-
-
-def meta_json(info: DeviceInfo) -> dict[str, Any]:
-    return {
-        "model": info.model,
-        "vendor": info.vendor,
-        "product": info.product,
-        "poll_interval": info.poll_interval,
-        "access": str(info.access),
-        "points": {name: _point_json(point) for name, point in info.points.items()},
-        "commands": {
-            name: {"description": command.description, "access": str(command.access)}
-            for name, command in info.commands.items()
-        },
     }
 
 
@@ -71,24 +57,4 @@ def _reading_json(info: DeviceInfo, reading: Reading | None, *, settings: bool) 
         "timestamp": None,
         "values": dict.fromkeys(names),
         "quality": dict.fromkeys(names, NOT_READ),
-    }
-
-
-def _point_json(point: PointInfo) -> dict[str, Any]:
-    known = {
-        "choices": list(point.choices.values()) or None,
-        "minimum": point.minimum,
-        "maximum": point.maximum,
-        "step": point.step,
-        "access": point.access and str(point.access),
-        "counter": point.counter or None,
-        "alarm": point.alarm,
-    }
-    return {
-        "description": point.description,
-        "group": point.group,
-        "kind": point.kind,
-        "unit": point.unit,
-        "writable": point.writable,
-        **{key: value for key, value in known.items() if value is not None},
     }

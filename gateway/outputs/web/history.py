@@ -21,7 +21,7 @@ from gateway.storage import Bucket, Page, StorageError
 T = TypeVar("T")
 
 MAX_ITEMS = 1000  # buckets of a trend, or audit entries
-PAGE_LENGTH = 250
+PAGE_LENGTH = 1000
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _LAST_TIME = 253_402_300_799_999  # the end of the year 9999

@@ -11,7 +11,8 @@ from gateway.model.points import DeviceInfo, Group, Kind, PointInfo
 from gateway.model.quality import NOT_READ
 from gateway.model.reading import iso_time, now_ms
 from gateway.model.store import Device
-from gateway.outputs.web.devices import device_json, meta_json
+from gateway.outputs.meta import describe_device
+from gateway.outputs.web.devices import device_json
 from gateway.outputs.web.guard import CALLER
 from gateway.outputs.web.messages import CONTEXT, TRACKER, in_slices, json_object, stream
 from gateway.outputs.web.session import session_json
@@ -36,7 +37,7 @@ async def changes(request: web.Request) -> web.StreamResponse:
         "time": iso_time(now_ms()),
         "session": session_json(request, request[CALLER]),
         "status": status_json(context),
-        "detail": watched and device_json(watched, tracker) | {"meta": meta_json(watched.info)},
+        "detail": watched and device_json(watched, tracker) | {"meta": describe_device(watched.info)},
     }
     return await stream(request, in_slices(json_object(head, "meters", (_row(device, tracker) for device in devices))))
 

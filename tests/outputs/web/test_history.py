@@ -37,10 +37,10 @@ async def test_text_never_becomes_a_formula(web):
 
 
 async def test_a_range_of_many_pages_has_its_start_and_not_its_end(web):
-    for second in range(-5, 3605, 5):
+    for second in range(-1, 3602):
         web.site.emit("air1", timestamp=NOON + second * 1000, flow_rate=second)
     for query in (HOUR, {"last": "1h", "end": "2023-11-15T22:00:00 09:00"}, HOUR | {"start": "2023-11-15 12:00"}):
-        assert [int(row["flow_rate [m3/h]"]) for row in await export(web, **query)] == list(range(0, 3600, 5))
+        assert [int(row["flow_rate [m3/h]"]) for row in await export(web, **query)] == list(range(3600))
 
 
 @pytest.mark.parametrize("trouble", ["disk", "units"])

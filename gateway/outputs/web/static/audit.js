@@ -12,7 +12,9 @@ function requestText({ kind, request }) {
   if (kind === "note") return "";
   if (kind === "command") return `Command ${exact(request)}`;
   if (!isMapping(request)) return `Set ${exact(request)}`;
-  return `Set ${Object.entries(request).map(([point, value]) => `${point} = ${exact(value)}`).join(", ")}`;
+  return `Set ${Object.entries(request)
+    .map(([point, value]) => `${point} = ${exact(value)}`)
+    .join(", ")}`;
 }
 
 const changes = (entry) =>

@@ -77,29 +77,43 @@ export function drawChart(trend, silence, width, height) {
   const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
   const x = (time) => left + ((time - start) / (end - start)) * (right - left);
   const y = (value) => bottom - ((value - ticks[0]) / (ticks.at(-1) - ticks[0])) * (bottom - MARGIN.top);
-  const trace = (run, key) => run.map((bucket) => `${x(bucket.time).toFixed(1)},${y(bucket[key]).toFixed(1)}`).join(" ");
+  const trace = (run, key) =>
+    run.map((bucket) => `${x(bucket.time).toFixed(1)},${y(bucket[key]).toFixed(1)}`).join(" ");
   const unit = unitSymbol(trend.unit);
   const shown = (value) => measured(value, { counter: high - low < Math.abs(high) / 1000 });
 
   const picture = svg(
     "svg",
-    { width, height, role: "img", "aria-label": `${label(trend.point)}, between ${shown(low)} and ${shown(high)} ${unit}` },
+    {
+      width,
+      height,
+      role: "img",
+      "aria-label": `${label(trend.point)}, between ${shown(low)} and ${shown(high)} ${unit}`,
+    },
     svg("text", { x: 16, y: 14 }, unit),
     ticks.flatMap((tick) => [
       svg("line", { class: "grid", x1: left, x2: right, y1: y(tick), y2: y(tick) }),
       svg("text", { x: left - 8, y: y(tick) + 4, "text-anchor": "end" }, tick),
     ]),
-    timeTicks(start, end, (right - left) / 70).map(([time, text]) => svg("text", { x: x(time), y: bottom + 19, "text-anchor": "middle" }, text)),
+    timeTicks(start, end, (right - left) / 70).map(([time, text]) =>
+      svg("text", { x: x(time), y: bottom + 19, "text-anchor": "middle" }, text),
+    ),
     unbrokenRuns(buckets, Math.max(silence, 2500 * trend.bucket_seconds)).flatMap((run) => [
       svg("path", { class: "band", d: `M${trace(run, "max")} ${trace([...run].reverse(), "min")}z` }),
       svg("path", { class: "middle", d: `M${trace(run, "middle")}h0` }), // h0 makes a dot of a lone value
     ]),
-    valued.filter((bucket) => !bucket.good).map((bucket) => svg("circle", { class: "doubt", cx: x(bucket.time), cy: y(bucket.middle), r: 2.5 })),
+    valued
+      .filter((bucket) => !bucket.good)
+      .map((bucket) => svg("circle", { class: "doubt", cx: x(bucket.time), cy: y(bucket.middle), r: 2.5 })),
   );
   const frame = h("div", { class: "chart" }, picture);
   addCursor(frame, buckets, x, ({ time, min, max, good }) => {
     const range = min === max ? shown(min) : `${shown(min)} to ${shown(max)}`;
-    const lines = [min == null ? "No value" : `${range} ${unit}`, !good && "Not every reading was good", localTime(time)];
+    const lines = [
+      min == null ? "No value" : `${range} ${unit}`,
+      !good && "Not every reading was good",
+      localTime(time),
+    ];
     return lines.filter(Boolean).join("\n");
   });
   return frame;

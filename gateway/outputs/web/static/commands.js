@@ -11,7 +11,10 @@ export function commandsPanel(device, afterWrite) {
   let running = false;
 
   async function run(command, description) {
-    const body = [h("p", {}, description), h("p", { class: "muted" }, "The command goes to the meter at once and cannot be undone.")];
+    const body = [
+      h("p", {}, description),
+      h("p", { class: "muted" }, "The command goes to the meter at once and cannot be undone."),
+    ];
     if (!(await confirmAction(`${label(command)} on ${device}?`, body, label(command)))) return;
     running = true;
     outcome.replaceChildren(pending(`${label(command)} is running…`));
@@ -34,6 +37,10 @@ export function commandsPanel(device, afterWrite) {
     }
   }
 
-  const list = h("ul", { class: "commands" }, rows.map((row) => row.node));
+  const list = h(
+    "ul",
+    { class: "commands" },
+    rows.map((row) => row.node),
+  );
   return { node: rows.length > 0 && panel("Commands", null, list, outcome), update };
 }

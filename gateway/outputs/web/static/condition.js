@@ -20,7 +20,8 @@ export function conditionOf(meter) {
   if (meter.heard_at == null) return ["idle", "Waiting"];
   if (isStale(meter)) return ["idle", "Stale"];
   if (meter.health in HEALTH) return HEALTH[meter.health];
-  if (meter.alarms.length) return ["warn", meter.alarms.length > 1 ? count(meter.alarms.length, "alarm") : label(meter.alarms[0])];
+  if (meter.alarms.length)
+    return ["warn", meter.alarms.length > 1 ? count(meter.alarms.length, "alarm") : label(meter.alarms[0])];
   return meter.degraded ? ["warn", "Check values"] : ["good", "Normal"];
 }
 

@@ -8,7 +8,11 @@ import { gatewayTime } from "./live.js";
 const DAY = 86400000;
 
 export function exportPanel(device) {
-  const start = h("input", { type: "datetime-local", required: true, value: localTime(gatewayTime() - DAY).slice(0, 16) });
+  const start = h("input", {
+    type: "datetime-local",
+    required: true,
+    value: localTime(gatewayTime() - DAY).slice(0, 16),
+  });
   const end = h("input", { type: "datetime-local" });
   const error = h("p", { class: "error", role: "alert" });
 

@@ -23,9 +23,16 @@ export class Field {
   constructor(point, info) {
     this.point = point;
     const id = `setting-${point}`;
-    const attributes = { id, name: point, "aria-describedby": `${id}-about ${id}-hint`, oninput: () => (this.edited = true) };
+    const attributes = {
+      id,
+      name: point,
+      "aria-describedby": `${id}-about ${id}-hint`,
+      oninput: () => (this.edited = true),
+    };
     // Not type=number: browsers turn "1,5" into 15 there, and the mouse wheel changes the value.
-    this.control = choicesOf(info) ? h("select", attributes) : h("input", { ...attributes, autocomplete: "off", placeholder: NO_VALUE });
+    this.control = choicesOf(info)
+      ? h("select", attributes)
+      : h("input", { ...attributes, autocomplete: "off", placeholder: NO_VALUE });
     this.unit = h("span", { class: "unit" });
     this.hint = h("small", { id: `${id}-hint`, class: "hint" });
     this.node = h(
@@ -78,7 +85,9 @@ export class Field {
     const choices = choicesOf(this.info);
     const listed = choices.includes(this.current) ? choices : [this.current, ...choices];
     const chosen = this.control.value;
-    render(this.control, listed, () => listed.map((choice) => h("option", { value: String(choice ?? "") }, exact(choice))));
+    render(this.control, listed, () =>
+      listed.map((choice) => h("option", { value: String(choice ?? "") }, exact(choice))),
+    );
     patch(this.control, { value: chosen });
   }
 }

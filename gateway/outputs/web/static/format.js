@@ -4,7 +4,8 @@ export const NO_VALUE = "—";
 
 const SYMBOLS = { degC: "°C", degF: "°F" };
 
-export const unitSymbol = (unit) => SYMBOLS[unit] ?? (unit ?? "").replace(/(?<=m|ft)[23]/, (n) => (n === "2" ? "²" : "³"));
+export const unitSymbol = (unit) =>
+  SYMBOLS[unit] ?? (unit ?? "").replace(/(?<=m|ft)[23]/, (n) => (n === "2" ? "²" : "³"));
 
 export const words = (name) => name.replaceAll("_", " ");
 

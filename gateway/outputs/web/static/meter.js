@@ -49,7 +49,8 @@ function linkPanel() {
 function meterBody(device, meter) {
   const { points } = live.detail.meta;
   const headline = meter.headline.map(({ point }) => point);
-  const others = (group) => Object.keys(points).filter((name) => points[name].group === group && !headline.includes(name));
+  const others = (group) =>
+    Object.keys(points).filter((name) => points[name].group === group && !headline.includes(name));
   const audit = auditPanel("Audit trail", { device, limit: 20 });
 
   async function afterWrite() {
@@ -62,7 +63,14 @@ function meterBody(device, meter) {
   const [trend, link] = [trendPanel(device), linkPanel()];
   const [settings, commands] = [settingsPanel(device, afterWrite), commandsPanel(device, afterWrite)];
   const main = h("div", { class: "stack" }, trend.node, settings.node);
-  const side = h("div", { class: "stack" }, panel("Values and status", null, rest.node), commands.node, exportPanel(device), link.node);
+  const side = h(
+    "div",
+    { class: "stack" },
+    panel("Values and status", null, rest.node),
+    commands.node,
+    exportPanel(device),
+    link.node,
+  );
   return {
     nodes: [leading.node, h("div", { class: "columns" }, main, side), audit.node],
     parts: [leading, rest, trend, link, settings, commands, audit],

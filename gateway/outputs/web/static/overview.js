@@ -28,7 +28,11 @@ class Row {
       "li",
       { class: "meter", "data-device": device },
       h("div", { class: "who" }, h("a", { href: meterLink(device) }, device), this.about),
-      h("div", { class: "figures" }, this.figures.map((figure) => figure.node)),
+      h(
+        "div",
+        { class: "figures" },
+        this.figures.map((figure) => figure.node),
+      ),
       h("div", { class: "state" }, this.badge, this.age),
     );
   }
@@ -52,7 +56,11 @@ class BusPanel {
     this.pace = h("span", { class: "muted pace ages" });
     this.problem = h("p", { class: "notice bad" });
     const header = h("header", {}, h("h2", {}, name), this.line, this.state, this.pace);
-    const list = h("ul", {}, [...this.rows.values()].map((row) => row.node));
+    const list = h(
+      "ul",
+      {},
+      [...this.rows.values()].map((row) => row.node),
+    );
     this.node = h("section", { class: "panel bus", "aria-label": name }, header, this.problem, list);
   }
 
@@ -97,9 +105,19 @@ const tile = ([name, value, tone, remark]) =>
   h("div", { class: `tile ${tone}` }, h("dt", {}, name), h("dd", {}, value, " ", remark && h("small", {}, remark)));
 
 export function overviewPage() {
-  const search = h("input", { type: "search", value: filter.text, placeholder: "Name, model or bus", "aria-label": "Filter meters" });
+  const search = h("input", {
+    type: "search",
+    value: filter.text,
+    placeholder: "Name, model or bus",
+    "aria-label": "Filter meters",
+  });
   const troubleOnly = h("input", { type: "checkbox", checked: filter.troubleOnly });
-  const tools = h("div", { class: "tools", oninput: update }, search, h("label", { class: "check" }, troubleOnly, "Need attention"));
+  const tools = h(
+    "div",
+    { class: "tools", oninput: update },
+    search,
+    h("label", { class: "check" }, troubleOnly, "Need attention"),
+  );
   const tiles = h("dl", { class: "tiles" });
   const list = h("div", { class: "stack" });
   const nothing = empty("No meter matches.");

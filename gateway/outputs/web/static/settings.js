@@ -23,7 +23,11 @@ export function settingsPanel(device, afterWrite) {
   const apply = h("button", { class: "primary" });
   const discard = h("button", { type: "button", onclick: () => forget(fields) });
   const footer = h("footer", {}, outcome, h("div", { class: "actions" }, discard, apply));
-  const list = h("div", {}, fields.map((field) => field.node));
+  const list = h(
+    "div",
+    {},
+    fields.map((field) => field.node),
+  );
   const form = h("form", { onsubmit: submit, oninput: edit }, list, footer);
   let writing = false;
 
@@ -71,7 +75,10 @@ export function settingsPanel(device, afterWrite) {
     setText(remark, old ? "As last read; they may have changed since." : locks || "");
     patch(list, { className: old ? "stale" : "" });
     const changes = fields.filter((field) => field.changed).length;
-    patch(apply, { disabled: writing || !changes || live.link !== "live", textContent: changes ? `Apply ${count(changes, "change")}` : "Apply" });
+    patch(apply, {
+      disabled: writing || !changes || live.link !== "live",
+      textContent: changes ? `Apply ${count(changes, "change")}` : "Apply",
+    });
     const active = changes > 0 || outcome.hasChildNodes();
     patch(discard, { hidden: writing || !active, textContent: changes ? "Discard" : "Dismiss" });
     patch(footer, { className: active ? "pinned" : "" });

@@ -36,7 +36,10 @@ function busTable(buses) {
     duration(bus.cycle_time),
     ...counterFacts(bus.counters).map(([, value]) => value),
   ];
-  return table(["Bus", "State", "Load", "Cycle time", "Requests", "Timeouts", "Bad frames", "Exceptions"], buses.map(row));
+  return table(
+    ["Bus", "State", "Load", "Cycle time", "Requests", "Timeouts", "Bad frames", "Exceptions"],
+    buses.map(row),
+  );
 }
 
 function outputTable(outputs) {
@@ -50,7 +53,12 @@ function outputTable(outputs) {
 
 export function systemPage() {
   const [buses, outputs, about] = [0, 1, 2].map(() => h("div", { class: "ages" }));
-  const links = h("span", { class: "tools" }, h("a", { href: "metrics" }, "Metrics"), h("a", { href: "api/openapi.json" }, "API description"));
+  const links = h(
+    "span",
+    { class: "tools" },
+    h("a", { href: "metrics" }, "Metrics"),
+    h("a", { href: "api/openapi.json" }, "API description"),
+  );
 
   function update() {
     const { status } = live;

@@ -11,12 +11,28 @@ const BUCKETS = 300;
 
 export function trendPanel(device) {
   const { points } = live.detail.meta;
-  const names = Object.keys(points).filter((name) => points[name].group === "measurement" && points[name].kind === "number");
-  const point = h("select", { "aria-label": "Point" }, names.map((name) => h("option", { value: name, selected: name === "flow_rate" }, label(name))));
-  const spans = Object.entries(SPANS).map(([text, seconds], index) =>
-    h("label", {}, h("input", { type: "radio", name: "span", value: seconds, checked: index === 0 }), h("span", {}, text)),
+  const names = Object.keys(points).filter(
+    (name) => points[name].group === "measurement" && points[name].kind === "number",
   );
-  const tools = h("div", { class: "tools", onchange: load }, point, h("div", { class: "segments", role: "radiogroup", "aria-label": "Time span" }, spans));
+  const point = h(
+    "select",
+    { "aria-label": "Point" },
+    names.map((name) => h("option", { value: name, selected: name === "flow_rate" }, label(name))),
+  );
+  const spans = Object.entries(SPANS).map(([text, seconds], index) =>
+    h(
+      "label",
+      {},
+      h("input", { type: "radio", name: "span", value: seconds, checked: index === 0 }),
+      h("span", {}, text),
+    ),
+  );
+  const tools = h(
+    "div",
+    { class: "tools", onchange: load },
+    point,
+    h("div", { class: "segments", role: "radiogroup", "aria-label": "Time span" }, spans),
+  );
   const plot = h("div", { class: "plot ages" });
   let trend, silence;
   let [due, round] = [0, 0];
@@ -24,7 +40,9 @@ export function trendPanel(device) {
   function draw() {
     if (!trend || !plot.clientWidth) return;
     const hasValues = trend.buckets.some((bucket) => bucket.min != null);
-    plot.replaceChildren(hasValues ? drawChart(trend, silence, plot.clientWidth, plot.clientHeight) : empty("No values in this time."));
+    plot.replaceChildren(
+      hasValues ? drawChart(trend, silence, plot.clientWidth, plot.clientHeight) : empty("No values in this time."),
+    );
   }
 
   async function load() {

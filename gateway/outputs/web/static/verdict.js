@@ -10,15 +10,26 @@ export function verdict(result, success, asked = []) {
   const values = Object.entries(result.values ?? {});
   const list = (title, entries) =>
     entries.length > 0 &&
-    h("p", {}, `${title}: `, entries.map(([point, value]) => `${label(point)} ${exact(value, unitOf(point))}`).join(", "));
+    h(
+      "p",
+      {},
+      `${title}: `,
+      entries.map(([point, value]) => `${label(point)} ${exact(value, unitOf(point))}`).join(", "),
+    );
   const tone = result.ok ? "good" : result.error.code === "outcome_unknown" ? "warn" : "bad";
   return h(
     "div",
     { class: `notice verdict ${tone}` },
     h("strong", {}, result.ok ? success : label(result.error.code)),
     !result.ok && h("p", {}, result.error.message),
-    list(result.ok ? "Read back" : "The meter now has", values.filter(([point]) => asked.includes(point))),
-    list("Also changed", values.filter(([point]) => !asked.includes(point))),
+    list(
+      result.ok ? "Read back" : "The meter now has",
+      values.filter(([point]) => asked.includes(point)),
+    ),
+    list(
+      "Also changed",
+      values.filter(([point]) => !asked.includes(point)),
+    ),
     result.note && h("p", { class: "note" }, h("strong", {}, "Note: "), result.note),
   );
 }
