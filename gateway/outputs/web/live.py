@@ -61,7 +61,6 @@ def _row(device: Device, tracker: Tracker) -> dict[str, Any]:
             {
                 "point": point.name,
                 "unit": point.unit,
-                "step": point.step,
                 "counter": point.counter,
                 "value": values.get(point.name),
                 "quality": reading.quality_of(point.name) if reading else NOT_READ,

@@ -63,7 +63,7 @@ async def test_live_values_and_their_quality(page, web):
     web.site.lose("gas1")
     web.site.store.raise_alarm("disk", "the disk is full")
     await expect(row(page, "air1").locator(".figure.bad")).to_have_text("Pressure— kPaBad: sensor fault")
-    await expect(row(page, "air1").locator(".figure.uncertain")).to_have_text("Flow rate7 m³/hUncertain: drift")
+    await expect(row(page, "air1").locator(".figure.uncertain")).to_have_text("Flow rate7.00 m³/hUncertain: drift")
     await expect(page.locator(".meter .badge")).to_have_text(["Failure", "Normal", "No response"])
     await expect(page.get_by_role("alert").filter(has_text="the disk is full")).to_be_visible()
     web.site.store.buses["line2"].counters.timeouts = 42

@@ -80,7 +80,7 @@ export function drawChart(trend, silence, width, height) {
   const trace = (run, key) =>
     run.map((bucket) => `${x(bucket.time).toFixed(1)},${y(bucket[key]).toFixed(1)}`).join(" ");
   const unit = unitSymbol(trend.unit);
-  const shown = (value) => measured(value, { counter: high - low < Math.abs(high) / 1000 });
+  const shown = (value) => measured(value, high - low < Math.abs(high) / 1000);
 
   const picture = svg(
     "svg",

@@ -32,6 +32,8 @@ export function showCondition(node, meter) {
 
 /** One point with its name, unit and quality. */
 export class Figure {
+  decimals = 0;
+
   constructor(point) {
     this.number = h("span", { class: "number" });
     this.unit = h("span", { class: "unit" });
@@ -43,8 +45,16 @@ export class Figure {
   show(info, value, quality, stale) {
     const look = quality.split("_")[0];
     patch(this.node, { className: `figure ${look}${stale ? " stale" : ""}` });
-    patch(this.number, { textContent: measured(value, info), title: exact(value, info.unit) });
+    patch(this.number, { textContent: this.steady(measured(value, info.counter), value), title: exact(value, info.unit) });
     setText(this.unit, unitSymbol(info.unit));
     setText(this.remark, look === "good" ? "" : qualityText(quality));
+  }
+
+  /** After 21.9 comes 22.0, so that the digits stay in place. */
+  steady(text, value) {
+    if (typeof value !== "number" || text.includes("e")) return text;
+    const decimals = text.split(".")[1]?.length ?? 0;
+    this.decimals = Math.max(this.decimals, Math.min(decimals, 3));
+    return decimals < this.decimals && Number(text) === value ? value.toFixed(this.decimals) : text;
   }
 }

@@ -23,14 +23,12 @@ export function exact(value, unit) {
   return `${value} ${unitSymbol(unit)}`.trim();
 }
 
-/** A measured value with as many decimals as its step has, so that it does not jump about as it changes. */
-export function measured(value, { step, counter }) {
+/** A measured value, short enough to read at a glance. A total keeps more digits, since its last ones move. */
+export function measured(value, isTotal) {
   if (typeof value === "boolean") return value ? "Yes" : "No";
   if (typeof value !== "number") return exact(value);
-  const decimals = [0, 1, 2, 3, 4, 5, 6].find((places) => step && Number(step.toFixed(places)) === step);
-  if (decimals !== undefined && Number(value.toFixed(decimals)) === value) return value.toFixed(decimals);
   const wholeDigits = String(Math.trunc(Math.abs(value))).length;
-  return String(Number(value.toPrecision(Math.max(wholeDigits, counter ? 12 : 6))));
+  return String(Number(value.toPrecision(Math.max(wholeDigits, isTotal ? 12 : 6))));
 }
 
 /** `bad_no_response` reads "Bad: no response". */
