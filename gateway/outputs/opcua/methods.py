@@ -1,0 +1,135 @@
+"""The Call service: the meters' commands, and the standard methods of conditions and subscriptions."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from asyncua import ua
+
+from gateway.model.access import Access
+from gateway.model.reading import now_ms
+from gateway.model.writes import ErrorCode, WriteError
+from gateway.outputs.context import Context
+from gateway.outputs.opcua import conditions
+from gateway.outputs.opcua.alarms import Alarms
+from gateway.outputs.opcua.site import public_name
+from gateway.outputs.opcua.stack.requests import Request, operations
+from gateway.outputs.opcua.stack.space import AddressSpace
+from gateway.outputs.opcua.stack.subscriptions import Subscriptions
+from gateway.outputs.opcua.tree import Ids, Type, own_id
+from gateway.outputs.opcua.writes import Verdict, caller_of, verdict_of
+from gateway.storage import AuditEntry
+
+Status = ua.StatusCodes
+
+MAX_COMMENT_LENGTH = 500
+
+_ACKNOWLEDGE, _ADD_COMMENT = conditions.METHODS
+
+
+class _Standard(NamedTuple):
+    run: Callable[..., Awaitable[list[ua.Variant] | None]]  # takes the request, the object's id and the arguments
+    arguments: tuple[ua.VariantType, ...]
+    objects: tuple[int, ...] = ()  # on which it may be called; none means any condition
+    access: Access = Access.READ
+
+
+class Methods:
+    def __init__(self, context: Context, space: AddressSpace, subscriptions: Subscriptions, alarms: Alarms) -> None:
+        self._context, self._space, self._subscriptions, self._alarms = context, space, subscriptions, alarms
+        remark, refreshers = (Type.ByteString, Type.LocalizedText), (Ids.ConditionType, Ids.Server)
+        standard = {
+            _ACKNOWLEDGE: _Standard(partial(self._annotate, True), remark, access=Access.CONFIGURE),
+            _ADD_COMMENT: _Standard(partial(self._annotate, False), remark, access=Access.CONFIGURE),
+            Ids.ConditionType_ConditionRefresh: _Standard(self._refresh, (Type.UInt32,), refreshers),
+            Ids.ConditionType_ConditionRefresh2: _Standard(self._refresh, (Type.UInt32, Type.UInt32), refreshers),
+            Ids.Server_GetMonitoredItems: _Standard(self._list_items, (Type.UInt32,), (Ids.Server,)),
+            Ids.Server_ResendData: _Standard(self._resend, (Type.UInt32,), (Ids.Server,)),
+        }
+        self._standard = {ua.NodeId(identifier): method for identifier, method in standard.items()}
+        for identifier, method in standard.items():
+            space.allow(identifier, method.access)
+
+    async def call(self, request: Request, parameters: ua.CallParameters) -> ua.CallResponse:
+        """One after another, since a client may rely on their order."""
+        results, messages = [], []
+        async for call in operations(parameters.MethodsToCall):
+            message = None
+            try:
+                if method := self._standard.get(call.MethodId):
+                    result = await self._call_standard(request, method, call)
+                else:
+                    status, message = await self._command(request, call)
+                    result = ua.CallMethodResult(ua.StatusCode(status))
+            except ua.UaStatusCodeError as error:
+                result = ua.CallMethodResult(ua.StatusCode(error.code))
+            results.append(result)
+            messages.append(message)
+        return ua.CallResponse(Results=results, DiagnosticInfos=request.explanations(messages))
+
+    async def _command(self, request: Request, call: ua.CallMethodRequest) -> Verdict:
+        if self._space.find(call.ObjectId) is None:
+            return Status.BadNodeIdUnknown, None
+        device, command = public_name(call.MethodId) or ("", "")
+        if call.ObjectId != own_id(device) or device not in self._context.store.devices:
+            return Status.BadMethodInvalid, None
+        writer, caller = self._context.writer, caller_of(request)
+        if call.InputArguments:
+            error = WriteError(ErrorCode.BAD_REQUEST, "a command takes no arguments")
+            writer.refuse(device, "command", command, caller, error)
+            return Status.BadTooManyArguments, error.message
+        return verdict_of(await writer.command(device, command, caller))
+
+    async def _call_standard(
+        self, request: Request, method: _Standard, call: ua.CallMethodRequest
+    ) -> ua.CallMethodResult:
+        given = call.InputArguments or []
+        if method.objects and call.ObjectId not in map(ua.NodeId, method.objects):
+            raise ua.UaStatusCodeError(Status.BadMethodInvalid)
+        if len(given) != len(method.arguments):
+            too_few = len(given) < len(method.arguments)
+            raise ua.UaStatusCodeError(Status.BadArgumentsMissing if too_few else Status.BadTooManyArguments)
+        fitting = [_fits(argument, kind) for argument, kind in zip(given, method.arguments, strict=True)]
+        if not all(fitting):
+            verdicts = [ua.StatusCode(Status.Good if fits else Status.BadTypeMismatch) for fits in fitting]
+            return ua.CallMethodResult(ua.StatusCode(Status.BadInvalidArgument), verdicts)
+        if request.session.access < method.access:
+            raise ua.UaStatusCodeError(Status.BadUserAccessDenied)
+        outputs = await method.run(request, call.ObjectId, *(argument.Value for argument in given))
+        return ua.CallMethodResult(OutputArguments=outputs or [])
+
+    async def _annotate(
+        self, acknowledge: bool, request: Request, target: ua.NodeId, event_id: bytes, remark: ua.LocalizedText
+    ) -> None:
+        if (condition := self._alarms.find(target)) is None:
+            raise ua.UaStatusCodeError(Status.BadNodeIdInvalid)
+        if event_id not in condition.event_ids:
+            raise ua.UaStatusCodeError(Status.BadEventIdUnknown)
+        if acknowledge and condition.acknowledged:
+            raise ua.UaStatusCodeError(Status.BadConditionBranchAlreadyAcked)
+        if len(remark.Text or "") > MAX_COMMENT_LENGTH:
+            raise ua.UaStatusCodeError(Status.BadInvalidArgument)
+        # Bytes that are not UTF-8 would reach every subscriber.
+        comment, user = (remark.Text or "").encode(errors="replace").decode(), request.session.user
+        condition.annotate(comment, user, acknowledge=acknowledge)
+        self._alarms.announce(condition)
+        if acknowledge:
+            what = {"alarm": condition.name, "comment": comment}
+            entry = AuditEntry(now_ms(), condition.owner, "opcua", user, "acknowledge", what, {}, {}, "ok")
+            self._context.storage.audit.record(entry)
+
+    async def _refresh(self, request: Request, target: Any, subscription: int, item: int | None = None) -> None:
+        await self._subscriptions.refresh(request.session, subscription, item, self._alarms.retained())
+
+    async def _list_items(self, request: Request, target: Any, subscription: int) -> list[ua.Variant]:
+        handles = self._subscriptions.handles(request.session, subscription)
+        return [ua.Variant(list(handles), Type.UInt32), ua.Variant(list(handles.values()), Type.UInt32)]
+
+    async def _resend(self, request: Request, target: Any, subscription: int) -> None:
+        await self._subscriptions.resend(request.session, subscription)
+
+
+def _fits(argument: ua.Variant, kind: ua.VariantType) -> bool:
+    """Any integer will do for an id: some clients send whatever their language has."""
+    kinds = range(Type.SByte, Type.UInt64 + 1) if kind == Type.UInt32 else (kind,)
+    return not argument.is_array and argument.VariantType.value in kinds

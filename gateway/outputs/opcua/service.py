@@ -1,0 +1,80 @@
+"""Puts the server together and runs it."""
+
+import asyncio
+import logging
+from contextlib import suppress
+
+from asyncua import ua
+
+from gateway.config.opcua import OpcUaConfig
+from gateway.model.store import OutputStatus
+from gateway.outputs.context import Context, OutputError
+from gateway.outputs.opcua.certificates import server_identity
+from gateway.outputs.opcua.history import History
+from gateway.outputs.opcua.methods import Methods
+from gateway.outputs.opcua.server_object import PRODUCT_URI, fill_server_object
+from gateway.outputs.opcua.site import SiteNodes
+from gateway.outputs.opcua.stack import limits
+from gateway.outputs.opcua.stack.security import Security
+from gateway.outputs.opcua.stack.server import Lane, Server
+from gateway.outputs.opcua.stack.space import AddressSpace
+from gateway.outputs.opcua.stack.standard import StandardNodes
+from gateway.outputs.opcua.trust import TrustStore
+from gateway.outputs.opcua.writes import Writes
+
+logger = logging.getLogger(__name__)
+
+_UNSAVED_CERTIFICATE = "opcua_certificate"
+
+
+async def serve(config: OpcUaConfig, context: Context, status: OutputStatus) -> None:
+    security = await _security(config, context)
+    space = AddressSpace(await StandardNodes.load(context.state_dir / "opcua"))
+    server = Server(space, security)
+    site = SiteNodes(context.store, space, server.monitor)
+    context.store.subscribe(site)
+    try:
+        methods = Methods(context, space, server.subscriptions, site.alarms)
+        server.offer(ua.WriteRequest, Writes(context, space).write, Lane.WAITING, limits.NODES_PER_WRITE)
+        server.offer(ua.CallRequest, methods.call, Lane.WAITING, limits.METHODS_PER_CALL)
+        server.offer(ua.HistoryReadRequest, History(context, space).read, Lane.BULK, limits.NODES_PER_HISTORY_READ)
+        await fill_server_object(space, security.application_uri)
+        try:
+            listener = await server.listen(config.listen.host, config.listen.port)
+        except OSError as error:
+            raise OutputError(
+                f"OPC UA cannot listen on {config.listen} ({error.strerror}); free that port or change opcua.listen"
+            ) from None
+        logger.info("OPC UA is on opc.tcp://%s", config.listen)
+        if not (config.anonymous or context.users):
+            logger.warning("nobody can log in to OPC UA; add `users` to the site file, or set opcua.anonymous")
+        status.connected, status.problem = True, None
+        await server.run(listener)
+    finally:
+        status.connected = False
+        context.store.unsubscribe(site)
+
+
+async def _security(config: OpcUaConfig, context: Context) -> Security:
+    identity = await asyncio.to_thread(server_identity, config, context.state_dir, context.name)
+    if identity.unsaved:
+        message = (
+            f"cannot save the OPC UA certificate ({identity.unsaved}); clients will meet a new one after a restart"
+        )
+        context.store.raise_alarm(_UNSAVED_CERTIFICATE, message)
+    else:
+        context.store.clear_alarm(_UNSAVED_CERTIFICATE)
+    trust = TrustStore(context.state_dir)
+    with suppress(OSError):  # no client is trusted then, which is the safe side
+        await asyncio.to_thread(trust.create)
+    return Security(
+        identity.application_uri,
+        f"flowgw {context.name}",
+        PRODUCT_URI,
+        identity.certificate,
+        identity.key,
+        trust,
+        context.users,
+        config.anonymous,
+        config.allow_unencrypted,
+    )

@@ -1,0 +1,190 @@
+"""One TCP connection: its handshake, its secure channel, and the flow of whole messages in both directions."""
+
+import asyncio
+import logging
+import re
+import socket
+from itertools import count
+from time import monotonic
+from typing import Any
+
+from asyncua import ua
+from asyncua.common.connection import SecureConnection, TransportLimits
+from asyncua.ua.ua_binary import header_from_binary, uatcp_to_binary
+from cryptography import x509
+
+from gateway.outputs.opcua.stack import limits
+from gateway.outputs.opcua.stack.codec import Input, encode
+from gateway.outputs.opcua.stack.security import NO_POLICY, POLICIES, Mode, Security, first_certificate
+
+# It reports every client's malformed message as an error of ours.
+logging.getLogger("asyncua.uaprotocol").setLevel(logging.CRITICAL)
+
+_SMALLEST_CHUNK = 8192
+_CHUNK_OVERHEAD = 128  # headers, padding and signature, at most
+_LIFETIME_GRACE = 1.25
+_URL = re.compile(r"opc\.tcp://[!-~]{1,500}", re.IGNORECASE)
+_SECURED = (ua.MessageType.SecureOpen, ua.MessageType.SecureMessage, ua.MessageType.SecureClose)
+
+
+class _ChannelIds:
+    """All that SecureConnection needs of a server."""
+
+    get_new_channel_id = count(1).__next__
+
+
+class Channel:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, security: Security) -> None:
+        self._reader, self._writer, self._security = reader, writer, security
+        self._limits = TransportLimits(max_chunk_count=0, max_message_size=limits.MESSAGE_BYTES_BEFORE_LOGIN)
+        self._secure = SecureConnection(NO_POLICY(), self._limits)
+        self._held: list[tuple[int, bytes]] | None = None
+        self.peer: str = (writer.get_extra_info("peername") or ["unknown"])[0]
+        self._hello_url: str | None = None
+        self.certificate: x509.Certificate | None = None  # proven to be the client's, if the channel is secured
+        self.largest_response = limits.MESSAGE_BYTES
+        self.expires = float("inf")
+        self.last_had_session = monotonic()
+        writer.transport.set_write_buffer_limits(limits.UNSENT_BYTES)
+        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+
+    @property
+    def policy(self) -> Any:
+        return self._secure.security_policy
+
+    @property
+    def closed(self) -> bool:
+        return self._writer.transport.is_closing()
+
+    @property
+    def congested(self) -> bool:
+        return self._writer.transport.get_write_buffer_size() > limits.UNSENT_BYTES
+
+    def url(self, named: str | None) -> str:
+        """The URL by which the client came. Behind a port mapping, only the client knows it."""
+        host, port, *_ = self._writer.get_extra_info("sockname")
+        local = f"opc.tcp://[{host}]:{port}" if ":" in host else f"opc.tcp://{host}:{port}"
+        return next((url for url in (named, self._hello_url) if url and _URL.fullmatch(url)), local)
+
+    def logged_in(self) -> None:
+        self._limits.max_message_size = limits.MESSAGE_BYTES
+
+    async def drain(self) -> None:
+        await self._writer.drain()
+
+    async def greet(self) -> None:
+        header, body = await self._read_chunk()
+        if header.MessageType != ua.MessageType.Hello:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadTcpMessageTypeInvalid)
+        hello = Input(body).take(ua.Hello)
+        if min(hello.ReceiveBufferSize, hello.SendBufferSize) < _SMALLEST_CHUNK:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadConnectionRejected)
+        self._hello_url = hello.EndpointUrl
+        receive = self._limits.max_recv_buffer = min(hello.SendBufferSize, limits.CHUNK_BYTES)
+        send = self._limits.max_send_buffer = min(hello.ReceiveBufferSize, limits.CHUNK_BYTES)
+        self._limits.max_chunk_count = limits.MESSAGE_BYTES // (receive - _CHUNK_OVERHEAD) + 1
+        sizes = limits.MESSAGE_BYTES, hello.MaxMessageSize, hello.MaxChunkCount * (send - _CHUNK_OVERHEAD)
+        self.largest_response = min(size for size in sizes if size)
+        acknowledge = ua.Acknowledge(0, receive, send, limits.MESSAGE_BYTES, self._limits.max_chunk_count)
+        self._writer.write(uatcp_to_binary(ua.MessageType.Acknowledge, acknowledge))
+
+    async def receive(self) -> tuple[int, bytes] | None:
+        """The next request with its id, or None once the client has closed the channel."""
+        while True:
+            await self.drain()
+            await asyncio.sleep(0)  # reads from a full buffer would never give way
+            header, body = await self._read_chunk()
+            if header.MessageType == ua.MessageType.SecureOpen:
+                await self._open(header, body)
+            elif header.MessageType == ua.MessageType.SecureClose:
+                return None
+            elif header.MessageType != ua.MessageType.SecureMessage or not self._secure.is_open():
+                raise ua.UaStatusCodeError(ua.StatusCodes.BadTcpMessageTypeInvalid)
+            elif message := self._unseal(header, body):
+                return message.request_id(), bytes(message.body())
+
+    def send(self, request_id: int, body: bytes) -> None:
+        if self._held is not None:
+            self._held.append((request_id, body))
+        elif not self.closed:
+            self._writer.write(self._secure.message_to_binary(body, request_id=request_id))
+
+    def close(self, status: int = 0) -> None:
+        """Tells the client why, if it is listening. Whatever it has left unread is dropped."""
+        if status and not self.closed:
+            error = ua.ErrorMessage(ua.StatusCode(status), ua.StatusCode(status).doc)
+            self._writer.write(uatcp_to_binary(ua.MessageType.Error, error))
+        self._writer.transport.abort()
+
+    async def _read_chunk(self) -> tuple[ua.Header, bytes]:
+        start = await self._reader.readexactly(8)
+        if start[:3] not in (*_SECURED, ua.MessageType.Hello):
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadTcpMessageTypeInvalid)
+        size = int.from_bytes(start[4:], "little")
+        largest = limits.OPEN_CHANNEL_BYTES if start[:3] == ua.MessageType.SecureOpen else self._limits.max_recv_buffer
+        if not 12 <= size <= largest:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadTcpMessageTooLarge)
+        chunk = ua.utils.Buffer(start + await self._reader.readexactly(size - 8))
+        return header_from_binary(chunk), bytes(chunk)
+
+    def _unseal(self, header: ua.Header, body: bytes) -> ua.Message | None:
+        try:
+            return self._secure.receive_from_header_and_body(header, ua.utils.Buffer(body))
+        except ua.UaStatusCodeError:
+            raise
+        except Exception as error:  # a bad signature, padding, token or sequence number, each in its own way
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadSecurityChecksFailed) from error
+
+    async def _open(self, header: ua.Header, body: bytes) -> None:
+        renewal = self._secure.is_open()
+        if not renewal:
+            await self._choose_policy(Input(body).take(ua.AsymmetricAlgorithmHeader))
+        message = await self._security.in_thread(self._unseal, header, body)
+        if message is None:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadTcpMessageTypeInvalid)
+        request = Input(bytes(message.body())).take(ua.OpenSecureChannelRequest)
+        parameters = request.Parameters
+        if renewal != (parameters.RequestType == ua.SecurityTokenRequestType.Renew):
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadRequestTypeInvalid)
+        if self.certificate and len(parameters.ClientNonce or b"") != self.policy.secure_channel_nonce_length:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadNonceInvalid)
+        if not renewal:
+            self._choose_mode(parameters.SecurityMode)
+        lifetime = limits.clamp(parameters.RequestedLifetime / 1000 or float("inf"), limits.CHANNEL_LIFETIME)
+        parameters.RequestedLifetime = round(lifetime * 1000)
+        self.expires = monotonic() + lifetime * _LIFETIME_GRACE + 1
+        response = ua.OpenSecureChannelResponse(Parameters=self._secure.open(parameters, _ChannelIds))
+        response.ResponseHeader.RequestHandle = request.RequestHeader.RequestHandle
+        await self._send_opened(message.request_id(), encode(response))
+
+    async def _choose_policy(self, offer: ua.AsymmetricAlgorithmHeader) -> None:
+        """Trust is checked first, so a stranger costs no private-key operation. Anyone may discover the endpoints."""
+        if offer.SecurityPolicyURI == NO_POLICY.URI:
+            return
+        if offer.SecurityPolicyURI not in POLICIES:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadSecurityPolicyRejected)
+        certificate = first_certificate(offer.SenderCertificate)
+        ua.StatusCode(await self._security.in_thread(self._security.trust.admit, certificate, self.peer)).check()
+        self.certificate = certificate
+        self._use(offer.SecurityPolicyURI, Mode.SignAndEncrypt)  # the real mode is inside the encrypted request
+
+    def _choose_mode(self, mode: int) -> None:
+        if self.certificate and mode != Mode.None_ and self._security.offers(mode):
+            self._use(self.policy.URI, mode)
+        elif self.certificate or mode != Mode.None_:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadSecurityModeRejected)
+
+    def _use(self, uri: str, mode: int) -> None:
+        own = self._security
+        self._secure.security_policy = POLICIES[uri](self.certificate, own.certificate, own.key, mode)
+
+    async def _send_opened(self, request_id: int, body: bytes) -> None:
+        # Sequence numbers have to leave in order, so other responses wait while the thread signs this one.
+        self._held = []
+        try:
+            seal = self._secure.message_to_binary
+            self._writer.write(await self._security.in_thread(seal, body, ua.MessageType.SecureOpen, request_id))
+        finally:
+            held, self._held = self._held, None
+        for response in held:
+            self.send(*response)

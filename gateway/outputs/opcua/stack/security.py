@@ -1,0 +1,133 @@
+"""What the server offers and whom it believes: its endpoints, and the cryptography of a login."""
+
+import asyncio
+import hmac
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+from asyncua import ua
+from asyncua.crypto import security_policies as policies
+from asyncua.crypto import uacrypto
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from gateway.config.users import Users
+from gateway.model.access import Access
+
+T = TypeVar("T")
+Mode = ua.MessageSecurityMode
+
+NO_POLICY = policies.SecurityPolicyNone
+POLICIES = {
+    policy.URI: policy
+    for policy in (
+        policies.SecurityPolicyBasic256Sha256,
+        policies.SecurityPolicyAes128Sha256RsaOaep,
+        policies.SecurityPolicyAes256Sha256RsaPss,
+    )
+}
+
+TRANSPORT = "http://opcfoundation.org/UA-Profile/Transport/uatcp-uasc-uabinary"
+_PASSWORD_CIPHERS = {
+    policies.SecurityPolicyBasic256Sha256.AsymmetricEncryptionURI: uacrypto.decrypt_rsa_oaep,
+    policies.SecurityPolicyAes256Sha256RsaPss.AsymmetricEncryptionURI: uacrypto.decrypt_rsa_oaep_sha256,
+}
+_LONGEST_SECRET = 4096
+
+
+class Trust(Protocol):
+    """Both methods read files, and are called in a thread."""
+
+    def admit(self, certificate: x509.Certificate, peer: str) -> int:
+        """A status code: Good, or why this client may not connect."""
+
+    def still_trusted(self, certificates: set[x509.Certificate]) -> set[x509.Certificate]: ...
+
+
+@dataclass(slots=True)
+class Security:
+    application_uri: str
+    application_name: str
+    product_uri: str
+    certificate: x509.Certificate
+    key: RSAPrivateKey
+    trust: Trust
+    users: Users
+    anonymous: Access
+    allow_unencrypted: bool
+    _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    @property
+    def certificate_bytes(self) -> bytes:
+        return self.certificate.public_bytes(Encoding.DER)
+
+    async def in_thread(self, function: Callable[..., T], *arguments: Any) -> T:
+        """One at a time, so that a crowd of logins takes neither every core nor every thread."""
+        async with self._turn:
+            return await asyncio.to_thread(function, *arguments)
+
+    def offers(self, mode: int) -> bool:
+        return bool(mode == Mode.SignAndEncrypt or (self.allow_unencrypted and mode in (Mode.Sign, Mode.None_)))
+
+    def application(self, url: str) -> ua.ApplicationDescription:
+        return ua.ApplicationDescription(
+            self.application_uri,
+            self.product_uri,
+            ua.LocalizedText(self.application_name),
+            ua.ApplicationType.Server,
+            DiscoveryUrls=[url],
+        )
+
+    def endpoints(self, url: str) -> list[ua.EndpointDescription]:
+        weakest_first = [(NO_POLICY.URI, Mode.None_)]
+        weakest_first += [(uri, mode) for mode in (Mode.Sign, Mode.SignAndEncrypt) for uri in POLICIES]
+        application, certificate = self.application(url), self.certificate_bytes
+        return [
+            ua.EndpointDescription(url, application, certificate, mode, uri, self._logins(uri), TRANSPORT, level)
+            for level, (uri, mode) in enumerate(weakest_first)
+            if self.offers(mode)
+        ]
+
+    def _logins(self, channel_policy: str) -> list[ua.UserTokenPolicy]:
+        # A password is encrypted even where the channel is not.
+        policy = channel_policy if channel_policy in POLICIES else policies.SecurityPolicyBasic256Sha256.URI
+        name = f"username-{policy.partition('#')[2]}"
+        logins = [ua.UserTokenPolicy(name, ua.UserTokenType.UserName, SecurityPolicyUri=policy)]
+        if self.anonymous:
+            logins.insert(0, ua.UserTokenPolicy("anonymous", ua.UserTokenType.Anonymous))
+        return logins
+
+    def decrypt_password(self, token: ua.UserNameIdentityToken, nonce: bytes) -> str:
+        """The secret has to end in the session's latest nonce, or one that was overheard could be sent again."""
+        decrypt = _PASSWORD_CIPHERS.get(token.EncryptionAlgorithm)
+        secret, block = token.Password or b"", self.key.key_size // 8
+        try:
+            if decrypt and len(secret) <= _LONGEST_SECRET:
+                plain = b"".join(decrypt(self.key, secret[at : at + block]) for at in range(0, len(secret), block))
+                content = plain[4 : 4 + int.from_bytes(plain[:4], "little")]
+                if hmac.compare_digest(content[-len(nonce) :], nonce):
+                    return content[: -len(nonce)].decode()
+        except ValueError:
+            pass
+        raise ua.UaStatusCodeError(ua.StatusCodes.BadIdentityTokenInvalid)
+
+
+def first_certificate(chain: bytes | None) -> x509.Certificate:
+    try:
+        certificate: x509.Certificate | None = uacrypto.x509_from_der(chain)
+    except (ValueError, IndexError, x509.InvalidVersion):
+        certificate = None
+    if certificate is None:
+        raise ua.UaStatusCodeError(ua.StatusCodes.BadCertificateInvalid)
+    return certificate
+
+
+def names_in(certificate: x509.Certificate, *kinds: type[x509.GeneralName]) -> list[str]:
+    """Its subject's alternative names of the given kinds."""
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except (x509.ExtensionNotFound, x509.DuplicateExtension, x509.UnsupportedGeneralNameType, ValueError):
+        return []
+    return [str(name.value) for name in names if isinstance(name, kinds)]
