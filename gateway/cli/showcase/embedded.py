@@ -1,0 +1,17 @@
+"""The broker of the `demo` extra as a program, which takes a host and a port."""
+
+import logging
+import sys
+
+MAX_PAYLOAD = 1024 * 1024  # a meter's description is near the default of 20 kB
+
+
+def main(host: str, port: str) -> None:
+    from iotcore import IotCoreBroker
+
+    logging.disable()  # it logs every packet as an error
+    IotCoreBroker(listen=host, port=int(port), max_payload_size=MAX_PAYLOAD).run_forever()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
