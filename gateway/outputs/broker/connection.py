@@ -9,25 +9,21 @@ import asyncio
 import ssl
 import time
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.client import MQTTMessage
+from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gateway.config.broker import BrokerConfig
+from gateway.outputs.broker.client import LeanClient, Message
 from gateway.outputs.broker.dial import BrokerError, dial
 
 _CONNACK_TIMEOUT = 10.0
+_PUBACK_PATIENCE = 3  # keepalives
+_PACKETS_A_TURN = 10
 _TIME_SLICE = 0.0005  # how long a run of publishes may keep the bus masters waiting
 _CREDENTIALS_REFUSED = (134, 135)  # bad user name or password; not authorized
-
-
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    qos: int = 1
-    retain: bool = False  # of a received message: the broker replayed it from its store
 
 
 class Connection:
@@ -40,6 +36,7 @@ class Connection:
         self._on_message = on_message
         self._loop = asyncio.get_running_loop()
         self._descriptor: int | None = None  # while the event loop watches the socket
+        self._tls: ssl.SSLSocket | None = None
         self._watching_writes = False
         self._ticker: asyncio.TimerHandle | None = None
         self._ended: asyncio.Future[Exception | None] = self._loop.create_future()
@@ -48,18 +45,15 @@ class Connection:
         self._connack: ReasonCode | None = None
         self._subacks: dict[int, list[ReasonCode]] = {}
         self._unacknowledged: dict[int, Callable[[], None] | None] = {}
-        self._pubacks: list[int] = []
+        self._oldest: int | None = None
+        self._ticks_waited = 0  # for the PUBACK of `_oldest`
         self._received: list[MQTTMessage] = []
 
-        self._client = client = Client(
-            CallbackAPIVersion.VERSION2, client_id, clean_session=True, reconnect_on_failure=False
-        )
-        client.max_inflight_messages = 0  # senders keep their own windows; paho would hide a queue behind its limit
+        self._client = client = LeanClient(client_id)
         client.will_set(*will)
         client.on_connect = lambda _client, _data, _flags, reason, _properties: setattr(self, "_connack", reason)
         client.on_subscribe = lambda _client, _data, mid, reasons, _properties: self._subacks.update({mid: reasons})
         client.on_message = lambda _client, _data, message: self._received.append(message)
-        client.on_publish = self._note_puback
 
     async def dial(self) -> None:
         """Returns once CONNECT, and with it the will, is on its way."""
@@ -68,6 +62,7 @@ class Connection:
         if sock is None:
             raise self._loss()
         self._descriptor = sock.fileno()
+        self._tls = sock if isinstance(sock, ssl.SSLSocket) else None
         self._client.on_socket_close = lambda *_: self._unwatch()
         self._loop.add_reader(self._descriptor, self._read)
         self._tick()
@@ -107,10 +102,10 @@ class Connection:
     def publish(self, message: Message, on_acknowledged: Callable[[], None] | None = None) -> None:
         if not self.is_open:
             return
-        info = self._client.publish(*message)
+        code, packet_id = self._client.send(message)
         if message.qos:
-            self._unacknowledged[info.mid] = on_acknowledged
-        self._check(info.rc)
+            self._unacknowledged[packet_id] = on_acknowledged
+        self._check(code)
 
     async def subscribe(self, filters: Sequence[str]) -> list[str]:
         """Returns those that the broker refused."""
@@ -139,33 +134,29 @@ class Connection:
         """Drops the connection, if it is still there. The broker then publishes the will."""
         self._end(None)
 
-    def _note_puback(self, _client: Client, _data: None, mid: int, *_: object) -> None:
-        if mid in self._unacknowledged:  # paho also reports each QoS 0 message as it leaves
-            self._pubacks.append(mid)
-
     def _read(self) -> None:
-        if not self.is_open:
-            return
         try:
-            code = self._client.loop_read()
-            self._dispatch()
+            for _ in range(_PACKETS_A_TURN):
+                if not (self.is_open and self._read_packet() and self._unacknowledged):
+                    break
         except Exception as error:
             self._end(error)
-            return
-        self._check(code)
         self._progress.set()
-        sock = self._client.socket()
-        if isinstance(sock, ssl.SSLSocket) and self.is_open and sock.pending():
+        if self._tls and self.is_open and self._tls.pending():
             self._loop.call_soon(self._read)  # bytes that are decrypted already never make the socket readable
 
-    def _dispatch(self) -> None:
-        pubacks, self._pubacks = self._pubacks, []
-        for mid in pubacks:
-            if on_acknowledged := self._unacknowledged.pop(mid):
+    def _read_packet(self) -> bool:
+        """Tells whether it was a PUBACK or a message."""
+        self._check(self._client.loop_read())
+        if self._client.acknowledged:
+            if on_acknowledged := self._unacknowledged.pop(self._client.acknowledged.pop(), None):
                 on_acknowledged()
-        received, self._received = self._received, []
-        for message in received:
+        elif self._received:
+            message = self._received.pop()
             self._on_message(Message(message.topic, bytes(message.payload), message.qos, bool(message.retain)))
+        else:
+            return False
+        return True
 
     def _write(self) -> None:
         self._check(self._client.loop_write())
@@ -176,6 +167,11 @@ class Connection:
         if self._client.loop_misc() or not self.is_open:
             self._end(BrokerError("it stopped answering; check the network"))
         self._check(MQTTErrorCode.MQTT_ERR_SUCCESS)
+        oldest = next(iter(self._unacknowledged), None)
+        self._ticks_waited = self._ticks_waited + 1 if oldest is not None and oldest == self._oldest else 0
+        self._oldest = oldest
+        if self._ticks_waited >= _PUBACK_PATIENCE * self._config.keepalive:  # only a new connection sends it again
+            self._end(BrokerError("it leaves a message unacknowledged; check its limits and its ACL"))
 
     def _check(self, code: MQTTErrorCode) -> None:
         """Follows every call into paho, which may have closed the socket or left bytes unsent."""

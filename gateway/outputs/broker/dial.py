@@ -6,6 +6,8 @@ import ssl
 import threading
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
 from typing import Any, NoReturn
 
 from paho.mqtt.client import Client
@@ -82,16 +84,31 @@ def _password(config: BrokerConfig) -> str | None:
 
 
 def _tls_context(config: BrokerConfig) -> ssl.SSLContext:
+    files = config.ca_file, config.cert_file, config.key_file
+    return _load_tls_files(*files, tuple(map(_version, files)))
+
+
+def _version(file: Path | None) -> tuple[int, int] | None:
+    with suppress(OSError):
+        if file:
+            return file.stat().st_ctime_ns, file.stat().st_size
+    return None
+
+
+@lru_cache(maxsize=2)  # one for each output; a context for each attempt would cost megabytes in a long outage
+def _load_tls_files(
+    ca_file: Path | None, cert_file: Path | None, key_file: Path | None, _versions: object
+) -> ssl.SSLContext:
     def refuse_to_prompt() -> NoReturn:
         raise BrokerError("the private key is encrypted; give key_file one without a passphrase")
 
     try:
-        context = ssl.create_default_context(cafile=config.ca_file)
+        context = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
-        raise BrokerError(f"cannot load ca_file {config.ca_file}: {error.strerror}") from None
-    if config.cert_file:
+        raise BrokerError(f"cannot load ca_file {ca_file}: {error.strerror}") from None
+    if cert_file:
         try:
-            context.load_cert_chain(config.cert_file, config.key_file, refuse_to_prompt)
+            context.load_cert_chain(cert_file, key_file, refuse_to_prompt)
         except OSError as error:
-            raise BrokerError(f"cannot load cert_file {config.cert_file} with its key: {error.strerror}") from None
+            raise BrokerError(f"cannot load cert_file {cert_file} with its key: {error.strerror}") from None
     return context

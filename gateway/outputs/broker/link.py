@@ -10,7 +10,8 @@ from contextlib import suppress
 
 from gateway.config.broker import BrokerConfig
 from gateway.model.store import OutputStatus
-from gateway.outputs.broker.connection import Connection, Message
+from gateway.outputs.broker.client import Message
+from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.dial import BrokerError
 
 logger = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from gateway.config.mqtt import HomeAssistantConfig
 from gateway.model.access import Access
 from gateway.model.points import LINE_SETTINGS, DeviceInfo, Group, Kind, PointInfo
 from gateway.model.units import UNITS
-from gateway.outputs.broker.connection import Message
+from gateway.outputs.broker.client import Message
 from gateway.outputs.mqtt.payloads import encode
 
 # Home Assistant's spelling. It objects to a device class with any unit that is not listed for that class.

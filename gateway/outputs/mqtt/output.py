@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from gateway.config.mqtt import MqttConfig
 from gateway.model.store import Device, Listener, OutputStatus
-from gateway.outputs.broker.connection import Connection, Message
+from gateway.outputs.broker.client import Message
+from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.link import Link
 from gateway.outputs.context import Context
 from gateway.outputs.mqtt.requests import Requests
@@ -84,7 +85,7 @@ class _Output(Link, Listener):
 
     def reading_taken(self, device: Device) -> None:
         if self._session:
-            self._session.telemetry.send_now()
+            self._session.telemetry.reading_taken()
             if self._config.point_topics:
                 self._session.retained.changed(device, Part.READING_POINTS)
         self._show_backlog()

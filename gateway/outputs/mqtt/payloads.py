@@ -1,19 +1,18 @@
 """What goes into the messages."""
 
-import json
+from pydantic_core import to_json
 
 from gateway.model.points import Value
 
 ONLINE = b"online"
 OFFLINE = b"offline"
 
-_ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, check_circular=False, separators=(",", ":"))
-
 
 def encode(document: object) -> bytes:
-    # A request's id may hold half a surrogate pair, which UTF-8 cannot carry. Its backslash form is its JSON escape.
-    return _ENCODER.encode(document).encode(errors="backslashreplace")
+    """Several times quicker than `json.dumps`."""
+    return to_json(document, inf_nan_mode="null")
 
 
 def bare(value: Value) -> bytes:
+    """An empty text goes in quotes, since an empty message would clear its topic."""
     return value.encode() if isinstance(value, str) and value else encode(value)

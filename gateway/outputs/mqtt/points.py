@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from gateway.config.mqtt import OnChangeConfig
 from gateway.model.points import DeviceInfo
 from gateway.model.reading import Reading
-from gateway.outputs.broker.connection import Message
+from gateway.outputs.broker.client import Message
 from gateway.outputs.mqtt.changes import heartbeat_due, point_changed
 from gateway.outputs.mqtt.payloads import bare
 

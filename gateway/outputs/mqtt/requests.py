@@ -11,10 +11,10 @@ from typing import Any
 from gateway.config.mqtt import MqttConfig
 from gateway.model.access import Caller
 from gateway.model.writes import MAX_REQUEST_BYTES, ErrorCode, RequestKind, WriteError, WriteResult
-from gateway.outputs.broker.connection import Connection, Message
+from gateway.outputs.broker.client import Message
+from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.requests import RequestRunner
 from gateway.outputs.context import Context
-from gateway.outputs.mqtt.payloads import encode
 
 logger = logging.getLogger(__name__)
 
@@ -110,7 +110,9 @@ class Requests:
         self._answer(device, None, result)
 
     def _answer(self, device: str, request_id: str | None, result: WriteResult) -> None:
-        payload = encode(result.to_json(request_id))
+        # A request's text may hold half a surrogate pair, which UTF-8 lacks. Its backslash form is its JSON escape.
+        text = json.dumps(result.to_json(request_id), ensure_ascii=False, separators=(",", ":"))
+        payload = text.encode(errors="backslashreplace")
         self._waiting.append((device, payload))
         self._waiting_bytes += len(device) + len(payload)
         self._answered.set()

@@ -12,7 +12,8 @@ from enum import Enum, auto
 
 from gateway.config.mqtt import MqttConfig
 from gateway.model.store import Device
-from gateway.outputs.broker.connection import Connection, Message, Window
+from gateway.outputs.broker.client import Message
+from gateway.outputs.broker.connection import Connection, Window
 from gateway.outputs.context import Context
 from gateway.outputs.meta import describe_device
 from gateway.outputs.mqtt.discovery import Discovery

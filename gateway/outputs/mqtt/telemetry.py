@@ -1,5 +1,6 @@
 """Delivers the reading log over one connection: in order, and at least once."""
 
+import asyncio
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +8,15 @@ from functools import partial
 
 from gateway.config.mqtt import OnChangeConfig
 from gateway.model.reading import Reading
-from gateway.outputs.broker.connection import Connection, Message
+from gateway.outputs.broker.client import Message
+from gateway.outputs.broker.connection import Connection
 from gateway.outputs.mqtt.changes import reading_due
 from gateway.outputs.mqtt.payloads import encode
 from gateway.storage import Cursor, Entry
 
-WINDOW = 100  # readings that may await their PUBACK; 2,000 a second at a round trip of 50 ms
-_BATCH = 5
+WINDOW = 200  # readings that may await their PUBACK; 2,000 a second need a round trip below 90 ms
+_BATCH = 20
+_REST = 0.002  # between batches, so that a replay leaves most of the processor to the polls
 
 
 @dataclass(slots=True)
@@ -38,21 +41,38 @@ class Telemetry:
         self._on_progress = on_progress
         self._in_flight: deque[_Delivery] = deque()
         self._last_published: dict[str, Reading] = {}
-        self._started = False
+        self._caught_up = False
+        self._fell_behind = asyncio.Event()
 
     async def run(self) -> None:
+        """Works off backlogs, and sleeps while `reading_taken` keeps up."""
         self._cursor.rewind()
-        self._started = True
-        while True:
-            await self._connection.until(self._has_room)
-            for entry in await self._cursor.take(_BATCH):
-                self._send(entry)
+        try:
+            while True:
+                await self._connection.until(self._has_room)
+                if self._has_unsent():
+                    for entry in await self._cursor.take(_BATCH):
+                        self._send(entry)
+                    await asyncio.sleep(_REST)
+                else:
+                    self._caught_up = True
+                    self._fell_behind.clear()
+                    await self._fell_behind.wait()
+        finally:
+            self._caught_up = False
 
-    def send_now(self) -> None:
-        """Spares a new reading the wait for `run` to get its turn."""
-        if self._started and len(self._in_flight) < WINDOW - _BATCH:  # `run` may have counted on a batch's room
+    def reading_taken(self) -> None:
+        if not self._caught_up:
+            return
+        if self._has_room():
             for entry in self._cursor.take_nowait(1):
                 self._send(entry)
+        if self._has_unsent():
+            self._caught_up = False
+            self._fell_behind.set()
+
+    def _has_unsent(self) -> bool:
+        return self._cursor.backlog > len(self._in_flight)
 
     def _has_room(self) -> bool:
         return len(self._in_flight) <= WINDOW - _BATCH

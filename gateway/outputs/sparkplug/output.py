@@ -7,7 +7,8 @@ from typing import NamedTuple
 from gateway.config.sparkplug import SparkplugConfig
 from gateway.model.access import Caller
 from gateway.model.store import Device, Listener, OutputStatus
-from gateway.outputs.broker.connection import Connection, Message
+from gateway.outputs.broker.client import Message
+from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.link import Link
 from gateway.outputs.context import Context
 from gateway.outputs.sparkplug.commands import DeviceCommands

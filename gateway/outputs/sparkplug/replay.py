@@ -17,6 +17,7 @@ from gateway.storage import Cursor, Entry
 WINDOW = 500  # readings sent and not yet confirmed
 _CONFIRM_AFTER = 1.0
 _BATCH = 20
+_REST = 0.002  # between batches, so that a replay leaves most of the processor to the polls
 
 
 class LiveReadings:
@@ -66,6 +67,8 @@ class Replay:
                 self._handle(entry)
             if self._cursor.backlog <= len(self._unconfirmed):
                 self._session.replay_ended()
+            else:
+                await asyncio.sleep(_REST)
             if len(self._unconfirmed) >= WINDOW // 2:
                 self._half_full.set()
             while len(self._unconfirmed) > WINDOW - _BATCH:

@@ -9,7 +9,8 @@ from gateway import __version__
 from gateway.model.quality import NO_RESPONSE
 from gateway.model.reading import Reading, now_ms
 from gateway.model.store import Device, LiveStore
-from gateway.outputs.broker.connection import Connection, Message
+from gateway.outputs.broker.client import Message
+from gateway.outputs.broker.connection import Connection
 from gateway.outputs.sparkplug.device import DeviceMetrics
 from gateway.outputs.sparkplug.payloads import Metric, encode
 from gateway.outputs.sparkplug.schema import DataType

@@ -10,7 +10,8 @@ import psutil
 import pytest
 
 from gateway.config.broker import BrokerConfig
-from gateway.outputs.broker.connection import Connection, Message
+from gateway.outputs.broker.client import Message
+from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.dial import BrokerError
 from tests.support.tools import eventually
 
@@ -49,7 +50,7 @@ async def test_nothing_is_queued_while_the_broker_is_away(broker):
             await connection.run(forever())
         for qos in (0, 1):
             connection.publish(Message("late", b"", qos))
-        assert not connection._client._out_messages and not connection._client.want_write()
+        assert not connection._client.want_write()
 
 
 async def test_a_full_socket_shows_and_drains(broker, observer):
@@ -89,6 +90,36 @@ async def test_connections_leave_no_descriptor_behind(broker):
             pass
         counts.append(psutil.Process().num_fds())
     assert counts[-1] <= counts[0]
+
+
+async def test_a_message_that_is_never_acknowledged_ends_the_connection():
+    connack, pingresp = bytes.fromhex("20020000"), bytes.fromhex("d000")
+
+    async def acknowledge_nothing(reader, writer):
+        await reader.read(1000)
+        writer.write(connack)
+        while await reader.read(1000):
+            writer.write(pingresp)
+        writer.close()
+
+    async with await asyncio.start_server(acknowledge_nothing, "127.0.0.1", 0) as server:
+        url = f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        async with connected(url, keepalive=1) as connection:
+            connection.publish(Message("ignored", b""))
+            with pytest.raises(BrokerError, match="unacknowledged"):
+                await connection.run(forever())
+
+
+async def test_every_length_and_flag_of_a_publish_is_understood(broker, observer):
+    sizes = (0, 119, 120, 16_375, 16_376, 2_100_000)  # with their headers, around the steps of the length field
+    messages = [Message("流/", bytes(size), qos, retain=False) for size in sizes for qos in (1, 0)]
+    async with connected(broker.url) as connection:
+        for message in [*messages, Message("kept", b"1", retain=True)]:
+            connection.publish(message)
+        await connection.run(connection.close())
+    observer.catch_up()
+    assert sorted(observer.messages[:-1]) == sorted(messages)
+    assert broker.retained() == {"kept": b"1"}
 
 
 async def test_packets_that_share_a_tls_record_all_arrive(certificates):

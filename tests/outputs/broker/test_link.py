@@ -69,6 +69,19 @@ async def test_a_wrong_certificate_is_explained(site, tls, certificates, files, 
         assert not status.connected
 
 
+async def test_a_renewed_certificate_needs_no_restart(site, tls, certificates, tmp_path):
+    identity = tmp_path / "identity.pem"
+
+    def install(name):
+        identity.write_text((certificates / f"{name}.pem").read_text() + (certificates / f"{name}.key").read_text())
+
+    install("stranger")
+    async with serving_mqtt(site, **tls | {"cert_file": identity, "key_file": None}) as status:
+        await eventually(lambda: status.problem)
+        install("gateway")
+        await eventually(lambda: status.connected)
+
+
 async def test_a_certificate_for_another_host_is_refused(site, tls):
     async with serving_mqtt(site, **tls | {"url": tls["url"].replace("127.0.0.1", "localhost")}) as status:
         assert "mismatch" in await eventually(lambda: status.problem)

@@ -30,8 +30,9 @@ async def test_a_reading_is_the_documented_json(site, broker, observer):
 async def test_a_reading_reaches_the_socket_without_a_turn_of_the_loop(site, broker, observer):
     async with serving_mqtt(site, broker.url):
         await observer.until_latest(f"{PREFIX}/status", b"online")
+        await asyncio.sleep(0)
         site.emit("air1")
-        wait_for(lambda: observer.payloads(TELEMETRY))
+        wait_for(lambda: observer.payloads(TELEMETRY))  # blocks the loop
 
 
 async def test_an_outage_loses_nothing_and_keeps_the_order(site, broker, observer):
