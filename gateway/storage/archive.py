@@ -5,17 +5,18 @@ queries by device and time.
 """
 
 import sqlite3
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 from gateway.storage.blocks import MAX_SPAN, Block, into_blocks
 from gateway.storage.database import pragma
 from gateway.storage.encoding import Damaged, seal, unseal
 from gateway.storage.marks import Marks
-from gateway.storage.records import Layout, Record, layout_of
+from gateway.storage.pacing import paced
+from gateway.storage.records import Layout, Record, layout_of, position_of
 
 SCHEMA = """
 CREATE TABLE marks (id INTEGER PRIMARY KEY, marks BLOB NOT NULL);
@@ -69,10 +70,12 @@ def load(connection: sqlite3.Connection) -> Contents:
 def store(records: Sequence[Record], marks: dict[str, Any], limit: int, connection: sqlite3.Connection) -> Stored:
     """Adds one batch, and trims the oldest ones to keep the file within `limit` bytes, or to bring it nearer."""
     limit = max(limit, _size(connection) - _SHRINK_STEP)
+    # A commit can report a failure and still have reached the disk, and then its records come again.
+    records = records[bisect_left(records, _positions(connection).stop, key=position_of) :]
     last_values: dict[str, LastValues] = {}
     layouts: dict[Layout, int] = {}
     rows = []
-    for block in into_blocks(records):
+    for block in paced(into_blocks(paced(records))):
         if block.device not in last_values:
             last_values[block.device] = _last_values(block.device, connection)
         _note_last_values(block, last_values[block.device])
@@ -88,7 +91,7 @@ def store(records: Sequence[Record], marks: dict[str, Any], limit: int, connecti
         connection.executemany("INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
         batch = records[-1].position, records[0].position, first_block, first_block + len(rows) - 1
         connection.execute("REPLACE INTO batches VALUES (?, ?, ?, ?)", batch)
-    connection.executemany("REPLACE INTO devices VALUES (?, ?)", ((k, seal(v)) for k, v in last_values.items()))
+    connection.executemany("REPLACE INTO devices VALUES (?, ?)", ((k, seal(v)) for k, v in paced(last_values.items())))
     connection.execute("REPLACE INTO marks VALUES (1, ?)", (seal(marks),))
     trimmed += _trim(limit, connection)
     while _size(connection) > limit and pragma(connection, "freelist_count"):
@@ -105,8 +108,8 @@ def batch_after(position: int, connection: sqlite3.Connection) -> list[Record]:
     if batch is None:
         return []
     last, first, first_block, last_block = _integers(batch)
-    blocks = (read_block(id, None, connection) for id in range(first_block, last_block + 1))
-    records = sorted((record for block in blocks for record in block.records()), key=attrgetter("position"))
+    blocks = (read_block(id, None, connection) for id in paced(range(first_block, last_block + 1)))
+    records = sorted((record for block in blocks for record in block.records()), key=position_of)
     if not records or (records[0].position, records[-1].position) != (first, last):
         raise Damaged("a batch does not hold what it should")
     return records
@@ -131,7 +134,7 @@ def locate(
         f" ORDER BY first_time {order}, id {order}",
         {"device": device, "earliest": earliest, "id": past_id, "start": start, "end": end, "through": through},
     )
-    return (Located(*_integers(row)) for row in rows)
+    return (Located(*_integers(row)) for row in paced(rows))
 
 
 def read_block(id: int, points: frozenset[str] | None, connection: sqlite3.Connection) -> Block:

@@ -9,8 +9,8 @@ from functools import partial
 from gateway.model.reading import Reading
 from gateway.storage import archive
 from gateway.storage.errors import StorageError
-from gateway.storage.ledger import Ledger, position_of
-from gateway.storage.records import Record
+from gateway.storage.ledger import Ledger
+from gateway.storage.records import Record, position_of
 
 READ_ATTEMPTS = 10
 RETRY_INTERVAL = 1.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from gateway.model.reading import Reading
 from gateway.storage import archive
 from gateway.storage.blocks import MAX_SPAN, Block, into_blocks
+from gateway.storage.pacing import paced
 from gateway.storage.records import Presenter, Record
 
 END_OF_TIME = 2**60  # ms, either way; within SQLite's integers
@@ -30,9 +31,9 @@ class Snapshot:
     through: int  # the archive's last position
     presenter: Presenter
 
-    def recent_blocks(self, points: frozenset[str] | None) -> list[Block]:
-        records = [record for record in self.tail if record.device == self.device]
-        return [block.only(points) for block in into_blocks(records)]
+    def recent_blocks(self, points: frozenset[str] | None, start: int, end: int) -> list[Block]:
+        records = [each for each in self.tail if each.device == self.device and start <= each.timestamp <= end]
+        return [block.only(points) for block in paced(into_blocks(records))]
 
 
 class HistoryQuery:
@@ -58,14 +59,17 @@ class HistoryQuery:
 
     def run(self, log: Snapshot, connection: sqlite3.Connection | None) -> Page:
         found: list[Record] = []
-        for block in log.recent_blocks(self._points):
-            self._add(block, found)
-        self._keep_best(found)
         if connection:
             self._search(log, found, connection)
+        start, end = self._start, self._end
+        if len(found) > self._limit:
+            start, end = (found[-1].timestamp, end) if self._newest_first else (start, found[-1].timestamp)
+        for block in log.recent_blocks(self._points, start, end):
+            self._add(block, found)
+        self._keep_best(found)
         page = found[: self._limit]
         token = f"{page[-1].timestamp}.{page[-1].position}" if len(found) > self._limit else None
-        return Page([self._reading(log, record) for record in page], token)
+        return Page([self._reading(log, record) for record in paced(page)], token)
 
     def _search(self, log: Snapshot, found: list[Record], connection: sqlite3.Connection) -> None:
         for place in archive.locate(
@@ -80,7 +84,6 @@ class HistoryQuery:
             self._add(archive.read_block(place.id, self._points, connection), found)
             if len(found) > self._limit:
                 self._keep_best(found)
-        self._keep_best(found)
 
     def _keep_best(self, found: list[Record]) -> None:
         """A page, and one more to show that another follows."""

@@ -9,7 +9,6 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
 from pathlib import Path
 from typing import TypeVar
 
@@ -23,7 +22,7 @@ from gateway.storage.errors import DataLost, StorageError
 from gateway.storage.formats import READINGS
 from gateway.storage.journal import Journal, sync_journal
 from gateway.storage.marks import Marks
-from gateway.storage.records import Record
+from gateway.storage.records import Record, position_of
 from gateway.storage.recovery import MARKS_KEY, Recovered, recover
 from gateway.storage.state import StateStore
 
@@ -35,8 +34,6 @@ SYNC_INTERVAL = 5.0  # what a power cut can lose, and the pace of retries
 MEMORY_LIMIT = 32_768  # records
 _TRIAL_BATCH = 256  # a disk that has failed is tried with little
 _JOURNAL_BYTES = 256  # allowed for each record of a batch, out of the size limit
-
-position_of = attrgetter("position")
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from operator import attrgetter
 from typing import NamedTuple
 
 from gateway.model.points import PointInfo, Value
@@ -34,6 +35,9 @@ class Record(NamedTuple):
     layout: Layout
     values: tuple[Value, ...]
     quality: Mapping[str, str] | None
+
+
+position_of = attrgetter("position")
 
 
 def in_unit(value: float, stored: str | None, wanted: str | None) -> float | None:

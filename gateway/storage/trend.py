@@ -9,6 +9,7 @@ from gateway.model.quality import is_uncertain
 from gateway.storage import archive
 from gateway.storage.blocks import Block
 from gateway.storage.history import Snapshot
+from gateway.storage.pacing import paced
 from gateway.storage.records import in_unit
 
 _BLOCKS_A_STEP = 200
@@ -53,13 +54,13 @@ class TrendQuery:
                 _BLOCKS_A_STEP,
             )
         )
-        for place in places:
+        for place in paced(places):
             self._add(archive.read_block(place.id, self._points, connection))
             self._done = place
         return len(places) == _BLOCKS_A_STEP
 
     def finish(self) -> Trend:
-        for block in self._log.recent_blocks(self._points):
+        for block in self._log.recent_blocks(self._points, self._start, self._end):
             self._add(block)
         return Trend(self._width, [bucket for _, bucket in sorted(self._buckets.items())])
 

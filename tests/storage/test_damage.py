@@ -158,7 +158,7 @@ async def test_an_unusable_directory_is_taken_up_when_it_becomes_usable(tmp_path
         with pytest.raises(StorageError):
             await site.storage.state.save("total", 1)
         directory.unlink()
-        await eventually(lambda: "reading_log" not in site.store.alarms)
+        await eventually(lambda: not site.store.alarms)
     async with open_site(directory) as site:
         assert (site.storage.log.count, site.emit("air1").seq, site.storage.state.get("total")) == (10, 11, 1)
         assert site.storage.log.cursor("mqtt").backlog == 1
@@ -171,7 +171,7 @@ async def test_old_data_that_appears_in_mid_run_is_kept_and_delivered(used):
         cursor = site.storage.log.cursor("mqtt")
         await fill(site, 3, "gas1")
         shutil.move(used, used.parent / "late")
-        await eventually(lambda: "reading_log" not in site.store.alarms)
+        await eventually(lambda: not site.store.alarms)
         assert site.emit("air1").seq == 101
         assert seqs(await drain(cursor)) == [*count_from(1, 100), 1, 2, 3, 101]
         assert site.storage.state.get("total") == 1234.5
