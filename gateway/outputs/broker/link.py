@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from gateway.config.broker import BrokerConfig
-from gateway.model.store import OutputStatus
+from gateway.model.store import Listener, OutputStatus
 from gateway.outputs.broker.client import Message
 from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.dial import BrokerError
+from gateway.outputs.broker.requests import RequestRunner
+from gateway.outputs.context import Context
 
 logger = logging.getLogger(__name__)
 
@@ -21,23 +23,29 @@ _LONGEST_RETRY = 2.0
 _STEADY_AFTER = 10.0  # a connection that ends sooner counts as a failed attempt
 _BRIEF_CONNECTIONS = 3  # so many in a row are a fault of their own
 _FAREWELL = 1.8
-SUBSCRIPTION_RETRY = 10.0
+_SUBSCRIPTION_RETRY = 10.0
 
 
-class Link(ABC):
-    """An output fills in what it says on each connection."""
+class Link(Listener, ABC):
+    """An output fills in what it says on each connection, and what it does when the live store changes."""
 
-    def __init__(self, title: str, config: BrokerConfig, default_client_id: str, status: OutputStatus) -> None:
+    def __init__(
+        self, title: str, config: BrokerConfig, default_client_id: str, context: Context, status: OutputStatus
+    ) -> None:
+        """`title` starts its log lines and, in lower case, names its cursor."""
         self._title = title
         self._broker = config
         self._client_id = config.client_id or default_client_id
         self._status = status
+        self._context = context
+        self._cursor = context.storage.log.cursor(title.lower())
+        self._runner = RequestRunner()
         self._brief_connections = 0
 
     @abstractmethod
     def will(self) -> Message: ...
 
-    def will_sent(self) -> None:  # noqa: B027 - optional
+    def will_sent(self) -> None:
         """A CONNECT with the last `will` went out."""
 
     @abstractmethod
@@ -51,7 +59,16 @@ class Link(ABC):
     async def farewell(self, connection: Connection) -> None:
         """Publishes what the will would have said, and whatever else must not be left unsaid."""
 
-    async def keep_connected(self) -> None:
+    async def run(self) -> None:
+        self._show_backlog()
+        self._context.store.subscribe(self)
+        try:
+            await self._keep_connected()
+        finally:
+            self._context.store.unsubscribe(self)
+            await self._runner.abandon()
+
+    async def _keep_connected(self) -> None:
         delay = _FIRST_RETRY
         while True:
             connection = Connection(self._broker, self._client_id, self.will(), self.receive)
@@ -81,9 +98,9 @@ class Link(ABC):
 
     async def keep_subscribing(self, connection: Connection, filters: Sequence[str]) -> None:
         """Follows a refusal, and returns once the broker relents."""
-        await asyncio.sleep(SUBSCRIPTION_RETRY)
+        await asyncio.sleep(_SUBSCRIPTION_RETRY)
         while not await self.subscribe(connection, filters):
-            await asyncio.sleep(SUBSCRIPTION_RETRY)
+            await asyncio.sleep(_SUBSCRIPTION_RETRY)
 
     def report(self, problem: str | None) -> None:
         """Logs only a change."""
@@ -92,6 +109,9 @@ class Link(ABC):
         elif not problem and (self._status.problem or not self._status.connected):
             logger.info("%s: connected to the broker at %s", self._title, self._broker.address)
         self._status.connected, self._status.problem = True, problem
+
+    def _show_backlog(self) -> None:
+        self._status.backlog = self._cursor.backlog
 
     def _report_outage(self, problem: str) -> None:
         if problem != self._status.problem:

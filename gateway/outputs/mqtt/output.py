@@ -5,7 +5,7 @@ import logging
 from typing import NamedTuple
 
 from gateway.config.mqtt import MqttConfig
-from gateway.model.store import Device, Listener, OutputStatus
+from gateway.model.store import Device, OutputStatus
 from gateway.outputs.broker.client import Message
 from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.link import Link
@@ -19,13 +19,7 @@ logger = logging.getLogger(__name__)
 
 async def serve(config: MqttConfig, context: Context, status: OutputStatus) -> None:
     _warn_of_unknown_names(config, context)
-    output = _Output(config, context, status)
-    context.store.subscribe(output)
-    try:
-        await output.keep_connected()
-    finally:
-        context.store.unsubscribe(output)
-        await output.requests.runner.abandon()
+    await _Output(config, context, status).run()
 
 
 class _Session(NamedTuple):
@@ -33,33 +27,30 @@ class _Session(NamedTuple):
     telemetry: Telemetry
 
 
-class _Output(Link, Listener):
+class _Output(Link):
     def __init__(self, config: MqttConfig, context: Context, status: OutputStatus) -> None:
-        super().__init__("MQTT", config, f"flowgw-{context.name}", status)
+        super().__init__("MQTT", config, f"flowgw-{context.name}", context, status)
         self._config = config
-        self._context = context
         self._prefix = config.prefix_for(context.name)
-        self._cursor = context.storage.log.cursor("mqtt")
         self._session: _Session | None = None
-        self.requests = Requests(config, context)
-        self._show_backlog()
+        self._requests = Requests(config, context, self._runner)
 
     def will(self) -> Message:
         return gateway_status(self._prefix, online=False)
 
     def receive(self, message: Message) -> None:
-        self.requests.receive(message)
+        self._requests.receive(message)
 
     async def converse(self, connection: Connection) -> None:
         self._session = session = _Session(
             RetainedTopics(connection, self._config, self._context),
             Telemetry(connection, self._cursor, self._prefix, self._config.on_change, self._show_backlog),
         )
-        self.requests.rewind()
+        self._requests.rewind()
         try:
-            subscribed = await self.subscribe(connection, self.requests.filters)
+            subscribed = await self.subscribe(connection, self._requests.filters)
             await connection.run(
-                self.requests.deliver(connection, session.retained.hurry),
+                self._requests.deliver(connection, session.retained.hurry),
                 self._publish(connection, session, subscribed),
             )
         finally:
@@ -73,13 +64,13 @@ class _Output(Link, Listener):
             tasks.create_task(session.retained.run())
             tasks.create_task(session.telemetry.run())
             if not subscribed:
-                await self.keep_subscribing(connection, self.requests.filters)
+                await self.keep_subscribing(connection, self._requests.filters)
                 session.retained.set_gateway_online(True)
 
     async def farewell(self, connection: Connection) -> None:
         if session := self._session:
-            await self.requests.runner.finish()
-            await self.requests.flush(connection, session.retained.hurry)
+            await self._runner.finish()
+            await self._requests.flush(connection, session.retained.hurry)
             self._session = None
             session.retained.sign_off()
 
@@ -107,9 +98,6 @@ class _Output(Link, Listener):
             self._session.retained.device_came_or_went(device)
 
     device_removed = device_added
-
-    def _show_backlog(self) -> None:
-        self._status.backlog = self._cursor.backlog
 
 
 def _warn_of_unknown_names(config: MqttConfig, context: Context) -> None:

@@ -25,12 +25,12 @@ _KINDS: dict[str, RequestKind] = {"set": "set", "command": "command"}
 
 
 class Requests:
-    def __init__(self, config: MqttConfig, context: Context) -> None:
+    def __init__(self, config: MqttConfig, context: Context, runner: RequestRunner) -> None:
         self._prefix = config.prefix_for(context.name)
         self._writer = context.writer
         self._devices = context.store.devices
         self._caller = Caller("mqtt", None, config.access)
-        self.runner = RequestRunner()
+        self._runner = runner
         self._waiting: deque[tuple[str, bytes]] = deque()
         self._waiting_bytes = 0
         self._in_flight: dict[object, tuple[str, bytes]] = {}
@@ -41,7 +41,7 @@ class Requests:
             self.filters.append(f"{self._prefix}/+/points/+/set")
 
     def receive(self, message: Message) -> None:
-        if len(message.topic) > _MAX_TOPIC_LENGTH or self.runner.is_replay(message) or self._is_swamped():
+        if len(message.topic) > _MAX_TOPIC_LENGTH or self._runner.is_replay(message) or self._is_swamped():
             return
         payload = message.payload[: MAX_REQUEST_BYTES + 1]  # enough to be refused for its size
         match message.topic.removeprefix(f"{self._prefix}/").split("/"):
@@ -86,10 +86,10 @@ class Requests:
         def give_up(result: WriteResult) -> None:
             self._answer(device, _id_in(payload), result)
 
-        if error := self.runner.refusal():
+        if error := self._runner.refusal():
             give_up(self._writer.refuse(device, kind, None, self._caller, error))
         else:
-            self.runner.start(request, give_up)
+            self._runner.start(request, give_up)
 
     async def _request(self, device: str, kind: RequestKind, payload: bytes) -> None:
         self._answer(device, *await self._writer.request(device, kind, payload, self._caller))

@@ -13,25 +13,27 @@ from gateway.outputs.sparkplug.payloads import decode
 
 
 class DeviceCommands:
-    def __init__(self, writer: Writer, caller: Caller, on_result: Callable[[str, str, list[str]], None]) -> None:
+    def __init__(
+        self, writer: Writer, caller: Caller, runner: RequestRunner, on_result: Callable[[str, str, list[str]], None]
+    ) -> None:
         """`on_result` gets the device, the result as JSON, and the metrics that the request named."""
         self._writer = writer
         self._caller = caller
         self._on_result = on_result
-        self.runner = RequestRunner()
+        self._runner = runner
 
     def receive(self, device: str, payload: bytes, metrics: DeviceMetrics | None) -> None:
         values: dict[str, Value] = {}
         try:
             values = _named_values(payload, metrics)
             command = _command_in(values)
-            if refusal := self.runner.refusal():
+            if refusal := self._runner.refusal():
                 raise refusal
         except WriteError as error:
             kind: RequestKind = "command" if any(name.startswith(COMMANDS) for name in values) else "set"
             self._answer(device, list(values), self._writer.refuse(device, kind, list(values), self._caller, error))
         else:
-            self.runner.start(partial(self._run, device, values, command), partial(self._answer, device, list(values)))
+            self._runner.start(partial(self._run, device, values, command), partial(self._answer, device, list(values)))
 
     async def _run(self, device: str, values: dict[str, Value], command: str | None) -> None:
         if command is None:

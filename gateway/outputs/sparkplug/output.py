@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gateway.config.sparkplug import SparkplugConfig
 from gateway.model.access import Caller
-from gateway.model.store import Device, Listener, OutputStatus
+from gateway.model.store import Device, OutputStatus
 from gateway.outputs.broker.client import Message
 from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.link import Link
@@ -22,13 +22,7 @@ _BD_SEQ_KEY = "sparkplug.bd_seq"
 
 
 async def serve(config: SparkplugConfig, context: Context, status: OutputStatus) -> None:
-    node = _EdgeNode(config, context, status)
-    context.store.subscribe(node)
-    try:
-        await node.keep_connected()
-    finally:
-        context.store.unsubscribe(node)
-        await node.commands.runner.abandon()
+    await _EdgeNode(config, context, status).run()
 
 
 class _Online(NamedTuple):
@@ -36,13 +30,11 @@ class _Online(NamedTuple):
     replay: Replay
 
 
-class _EdgeNode(Link, Listener):
+class _EdgeNode(Link):
     def __init__(self, config: SparkplugConfig, context: Context, status: OutputStatus) -> None:
-        super().__init__("Sparkplug", config, f"flowgw-{config.group}-{context.name}-spb", status)
+        super().__init__("Sparkplug", config, f"flowgw-{config.group}-{context.name}-spb", context, status)
         self._id = NodeId(config.group, context.name)
-        self._store = context.store
         self._state = context.storage.state
-        self._cursor = context.storage.log.cursor("sparkplug")
         self._host = PrimaryHost(config.primary_host) if config.primary_host else None
         self._filters = [self._id.topic("NCMD"), self._id.topic("DCMD", "+")]
         if self._host:
@@ -50,8 +42,8 @@ class _EdgeNode(Link, Listener):
         last = self._state.get(_BD_SEQ_KEY)
         self._bd_seq: int = -1 if last is None else last  # of the last CONNECT
         self._online: _Online | None = None
-        self.commands = DeviceCommands(context.writer, Caller("sparkplug", None, config.access), self._answer)
-        self._show_backlog()
+        caller = Caller("sparkplug", None, config.access)
+        self._commands = DeviceCommands(context.writer, caller, self._runner, self._answer)
 
     def will(self) -> Message:
         return death_certificate(self._id, (self._bd_seq + 1) % 256)
@@ -63,7 +55,7 @@ class _EdgeNode(Link, Listener):
     def receive(self, message: Message) -> None:
         if self._host and message.topic == self._host.topic:
             self._host.receive(message.payload)
-        elif self.commands.runner.is_replay(message) or not self._online:
+        elif self._runner.is_replay(message) or not self._online:
             return
         elif message.topic == self._id.topic("NCMD"):
             with suppress(ValueError):
@@ -71,7 +63,7 @@ class _EdgeNode(Link, Listener):
                     self._online.session.rebirth()
         else:
             device = message.topic.rpartition("/")[2]
-            self.commands.receive(device, message.payload, self._online.session.metrics.get(device))
+            self._commands.receive(device, message.payload, self._online.session.metrics.get(device))
 
     async def converse(self, connection: Connection) -> None:
         self._online = None
@@ -85,7 +77,7 @@ class _EdgeNode(Link, Listener):
         if self._host:
             await self._await_host(self._host)
         live = LiveReadings()
-        session = Session(connection, self._id, self._bd_seq, self._store, live.add)
+        session = Session(connection, self._id, self._bd_seq, self._context.store, live.add)
         replay = Replay(connection, self._cursor, session, live, self._show_backlog)
         self._online = _Online(session, replay)
         try:
@@ -113,7 +105,7 @@ class _EdgeNode(Link, Listener):
             self._online = None
             online.session.sign_off(on_acknowledged=None)  # the host may have missed the last readings
         else:
-            await self.commands.runner.finish()
+            await self._runner.finish()
             self._online = None
             online.session.sign_off(online.replay.confirm_all)
 
@@ -142,6 +134,3 @@ class _EdgeNode(Link, Listener):
     def _answer(self, device: str, result: str, named: list[str]) -> None:
         if self._online:
             self._online.session.answer(device, result, named)
-
-    def _show_backlog(self) -> None:
-        self._status.backlog = self._cursor.backlog
