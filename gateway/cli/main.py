@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": "Run simulated meters, a broker and the gateway.",
     "run": "Run the gateway.",
     "check": "Validate a site file or a mapping file.",
+    "health": "Ask a running gateway how it is.",
     "models": "List the meter models, or describe one.",
     "simulate": "Simulate a site's meters on pseudo-terminals.",
     "scan": "Find the meters on a line and print a site file.",

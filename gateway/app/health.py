@@ -1,0 +1,36 @@
+"""A Unix socket that tells how the gateway is, for health checks that cannot count on an `http` section."""
+
+import asyncio
+import json
+import os
+from typing import Any
+
+from gateway.model.store import LiveStore
+from gateway.outputs.context import OutputError
+
+
+async def answer_health_checks(store: LiveStore) -> None:
+    """From the event loop, so an answer shows that the buses are being served. Off without FLOWGW_HEALTH_SOCKET."""
+
+    def answer(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        writer.write(json.dumps(_report(store)).encode())
+        writer.close()
+
+    if not (path := os.environ.get("FLOWGW_HEALTH_SOCKET")):
+        await asyncio.Event().wait()
+    try:
+        server = await asyncio.start_unix_server(answer, path)
+    except OSError as error:
+        raise OutputError(f"cannot listen on {path} ({error}); change FLOWGW_HEALTH_SOCKET") from None
+    await server.serve_forever()
+
+
+def _report(store: LiveStore) -> dict[str, Any]:
+    waiting = [f"{name}: {bus.problem or 'not open yet'}" for name, bus in store.buses.items() if not bus.is_open]
+    waiting += [f"{name}: {out.problem or 'not connected'}" for name, out in store.outputs.items() if not out.connected]
+    return {
+        "ready": not waiting,
+        "meters": len(store.devices),
+        "meters_online": sum(bool(device.online) for device in store.devices.values()),
+        "problems": [*waiting, *store.alarms.values()],
+    }
