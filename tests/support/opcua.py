@@ -27,6 +27,7 @@ from tests.support.tools import eventually, free_port
 PASSWORD = "correct horse ü"
 SECURE = {"allow_unencrypted": False, "anonymous": "none"}
 
+_identities = {}
 _slow_files = {}  # made by the first server of a test run, and handed to the others
 
 
@@ -39,10 +40,11 @@ def users(**levels):
     return {name: UserConfig(password_hash=_password_hash(), access=access) for name, access in levels.items()}
 
 
-@cache
 def identity(name="scada"):
     """A client's certificate and key."""
-    return make_identity(f"urn:test:{name}", name, ["localhost"])
+    if name not in _identities:
+        _identities[name] = make_identity(f"urn:test:{name}", name, ["localhost"])
+    return _identities[name]
 
 
 def key_bytes(key, encoding=Encoding.PEM):
@@ -111,10 +113,10 @@ async def run_server(site, **settings):
 
 
 @asynccontextmanager
-async def open_server(state_dir, devices=DEVICES, *, users=None, new_certificate=False, **settings):
+async def open_server(state_dir, devices=DEVICES, *, users=None, **settings):
     """Unencrypted, with anonymous `service` access, unless `settings` say otherwise."""
     folder = state_dir / "opcua"
-    shared = [CACHE_NAME] if new_certificate or "cert_file" in settings else [CACHE_NAME, "server.key", "server.der"]
+    shared = [CACHE_NAME] if "cert_file" in settings else [CACHE_NAME, "server.key", "server.der"]
     folder.mkdir(parents=True, exist_ok=True)
     for name in _slow_files.keys() & shared:
         (folder / name).write_bytes(_slow_files[name])
@@ -138,6 +140,26 @@ async def ask(client, request, **parameters):
         setattr(request.Parameters, name, value)
     data = await client.uaclient.protocol.send_request(request)
     return ua.ua_binary.struct_from_binary(getattr(ua, type(request).__name__.replace("Request", "Response")), data)
+
+
+async def open_channel(client):
+    """Connects as far as the secure channel."""
+    await client.connect_socket()
+    await client.send_hello()
+    await client.open_secure_channel()
+    return client
+
+
+def token_of(client):
+    return client.uaclient.protocol.authentication_token
+
+
+async def resume(client, old, user=None, password=PASSWORD):
+    """Activates the session of `old` on the channel of `client`."""
+    client.uaclient.session.restore_authentication_token(token_of(old))
+    client._server_nonce, client._policy_ids = old._server_nonce, old._policy_ids
+    client.security_policy.peer_certificate = old.security_policy.peer_certificate
+    await client.activate_session(user, password if user else None)
 
 
 async def write(client, **values):

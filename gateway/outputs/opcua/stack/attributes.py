@@ -71,9 +71,7 @@ def read_attribute(node: Node | None, attribute: int, access: Access = Access.NO
 def read_part(node: Node | None, wanted: ua.ReadValueId, access: Access) -> Sample:
     """`read_attribute`, in the encoding and index range that the client names."""
     sample = read_attribute(node, wanted.AttributeId, access)
-    if sample.value is None:
-        return sample
-    if wanted.DataEncoding.Name:
+    if wanted.DataEncoding.Name and sample.value is not None:
         if sample.type != Type.ExtensionObject:
             return bad(ua.StatusCodes.BadDataEncodingInvalid)
         if wanted.DataEncoding.Name != "Default Binary":
@@ -85,6 +83,8 @@ def _slice(sample: Sample, index_range: str) -> Sample:
     match = _INDEX_RANGE.fullmatch(index_range)
     if not match or (match[2] and int(match[2]) <= int(match[1])):
         return bad(ua.StatusCodes.BadIndexRangeInvalid)
+    if sample.value is None:
+        return sample
     first, last = int(match[1]), int(match[2] or match[1])
     if not isinstance(sample.value, list | str | bytes) or first >= len(sample.value):
         return bad(ua.StatusCodes.BadIndexRangeNoData)

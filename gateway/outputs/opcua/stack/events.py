@@ -10,7 +10,7 @@ from asyncua import ua
 
 from gateway.model.reading import now_ms
 from gateway.outputs.opcua.stack import limits
-from gateway.outputs.opcua.stack.codec import encode_array, encode_variant
+from gateway.outputs.opcua.stack.codec import encode, encode_array, encode_variant
 from gateway.outputs.opcua.stack.nodes import Sample, text, to_datetime
 
 CONDITION_ID = ""
@@ -67,7 +67,7 @@ def _field_name(operand: ua.SimpleAttributeOperand) -> str | None:
         return CONDITION_ID if operand.AttributeId == ua.AttributeIds.NodeId else None
     if operand.AttributeId != ua.AttributeIds.Value or any(name.NamespaceIndex for name in operand.BrowsePath):
         return None
-    return "/".join(name.Name or "?" for name in operand.BrowsePath)[:200]
+    return "/".join(name.Name or "?" for name in operand.BrowsePath)
 
 
 def _comparable(value: Any) -> Any:
@@ -84,6 +84,8 @@ class EventFilter:
             raise ua.UaStatusCodeError(ua.StatusCodes.BadMonitoredItemFilterInvalid)
         elements = given.WhereClause.Elements
         if not 0 < len(given.SelectClauses) <= limits.SELECT_CLAUSES or len(elements) > limits.WHERE_ELEMENTS:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadEventFilterInvalid)
+        if len(encode(given)) > limits.EVENT_FILTER_BYTES:
             raise ua.UaStatusCodeError(ua.StatusCodes.BadEventFilterInvalid)
         self._selected = [_field_name(operand) for operand in given.SelectClauses]
         self._elements = [_compile(element, index, len(elements)) for index, element in enumerate(elements)]

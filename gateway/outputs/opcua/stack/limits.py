@@ -30,6 +30,7 @@ QUEUED_VALUES = 50_000  # of one session, beyond the newest of each item
 QUEUED_EVENTS = 20_000  # of one session
 SELECT_CLAUSES = 256
 WHERE_ELEMENTS = 64
+EVENT_FILTER_BYTES = 65_536
 
 NODES_PER_REQUEST = 20_000
 NODES_PER_BROWSE = 1000

@@ -1,6 +1,7 @@
 """Carries changes to the items that watch them. What nobody watches costs a failed dictionary lookup."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from time import monotonic
 
@@ -39,7 +40,7 @@ class Watch:
         self.data_type = node.data_type if is_value else None
         self.scale = _NO_SCALE
         self.items: dict[ValueItem, None] = {}
-        self._private = None if shared else (wanted, subscription)
+        self._private = None if shared else (replace(wanted, DataEncoding=ua.QualifiedName()), subscription)
         self.bind(node)
 
     def bind(self, node: Node | None) -> None:

@@ -216,8 +216,8 @@ class Sessions:
 
 
 def _worth(session: Session) -> tuple[bool, bool, float]:
-    """Orders the sessions that may go. A login under way is worth more than a lost client with nothing to resume."""
-    return bool(session.publisher.subscriptions), not session.channel.closed, session.last_used
+    """Orders the sessions that may go. A lost client goes before one that is still logging in."""
+    return not session.channel.closed, bool(session.publisher.subscriptions), session.last_used
 
 
 def _same_client(new: Channel, old: Channel) -> bool:

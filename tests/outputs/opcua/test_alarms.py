@@ -1,0 +1,170 @@
+import pytest
+from asyncua import ua
+
+from tests.support.opcua import Collector, ManualSubscription, node, open_server
+from tests.support.tools import eventually
+
+Ids, Operator = ua.ObjectIds, ua.FilterOperator
+SERVER = ua.NodeId(Ids.Server)
+STATE = "SourceName", "ConditionName", "ActiveState/Id", "AckedState/Id", "Retain"
+
+
+def field(path):
+    names = [ua.QualifiedName(name) for name in path.split("/") if name]
+    attribute = ua.AttributeIds.Value if names else ua.AttributeIds.NodeId
+    return ua.SimpleAttributeOperand(ua.NodeId(Ids.ConditionType), names, attribute)
+
+
+def literal(value):
+    return ua.LiteralOperand(ua.Variant(value))
+
+
+async def listen(client, fields=STATE, where=(), source=SERVER, expect="Good", **settings):
+    elements = [ua.ContentFilterElement(operator, operands) for operator, *operands in where]
+    chosen = ua.EventFilter([field(path) for path in fields], ua.ContentFilter(elements))
+    subscription = await ManualSubscription.create(client)
+    (result,) = await subscription.monitor(source, attribute=ua.AttributeIds.EventNotifier, Filter=chosen, **settings)
+    assert result.StatusCode.name == expect
+    return subscription
+
+
+async def acknowledge(client, condition, event_id, comment="seen"):
+    method = ua.NodeId(Ids.AcknowledgeableConditionType_Acknowledge)
+    await client.get_node(condition).call_method(method, event_id, ua.LocalizedText(comment))
+
+
+async def refresh(client, subscription):
+    await client.get_node(Ids.ConditionType).call_method(ua.NodeId(Ids.ConditionType_ConditionRefresh), subscription.id)
+
+
+async def test_losses_faults_and_flow_alarms_reach_the_server_object(client, site):
+    events = await listen(client)
+    site.emit("air1", flow_alarm=True)
+    site.emit("air1", flow_alarm=True, flow_fault=True, health="failure")
+    site.lose("air1")
+    assert await events.drain() == [
+        ["air1", "flow_alarm", True, False, True],
+        ["air1", "flow_fault", True, False, True],
+        ["air1", "Offline", True, False, True],
+    ]
+    site.emit("air1")
+    assert {name: rest for _, name, *rest in await events.drain()} == dict.fromkeys(
+        ("Offline", "flow_fault", "flow_alarm"), [False, False, True]
+    )
+
+
+async def test_a_fault_without_a_flag_is_an_alarm_too(client, site):
+    events = await listen(client)
+    site.emit("gas1", health="check_function")
+    site.emit("gas1", health="failure")
+    assert await events.drain() == [["gas1", "health", True, False, True]]
+
+
+async def test_a_meter_tells_only_of_itself(client, site):
+    events = await listen(client, ["SourceName"], source="gas1")
+    site.lose("air1")
+    site.lose("gas1")
+    assert await events.drain() == [["gas1"]]
+
+
+async def test_acknowledging(client, site):
+    events = await listen(client, ["", "EventId", "Retain", "Comment"])
+    site.emit("air1", flow_alarm=True)
+    ((condition, event_id, *_),) = await events.drain()
+    with pytest.raises(ua.uaerrors.BadEventIdUnknown):
+        await acknowledge(client, condition, b"another")
+    with pytest.raises(ua.uaerrors.BadInvalidArgument):
+        await acknowledge(client, condition, event_id, "x" * 501)
+    await acknowledge(client, condition, event_id)
+    with pytest.raises(ua.uaerrors.BadConditionBranchAlreadyAcked):
+        await acknowledge(client, condition, event_id)
+    assert await (await client.get_node(condition).get_child(["0:AckedState", "0:Id"])).read_value() is True
+    site.emit("air1")
+    assert [(retain, comment.Text) for _, _, retain, comment in await events.drain()] == [
+        (True, "seen"),
+        (False, "seen"),
+    ]
+    (entry,) = await site.storage.audit.recent()
+    assert (entry.device, entry.kind, entry.request["alarm"]) == ("air1", "acknowledge", "flow_alarm")
+
+    site.emit("air1", flow_alarm=True)
+    with pytest.raises(ua.uaerrors.BadEventIdUnknown):  # that was an earlier occurrence
+        await acknowledge(client, condition, event_id)
+
+
+async def test_a_reader_cannot_acknowledge(tmp_path):
+    async with open_server(tmp_path, anonymous="read") as server, server.client() as client:
+        events = await listen(client, ["", "EventId"])
+        server.site.lose("air1")
+        with pytest.raises(ua.uaerrors.BadUserAccessDenied):
+            await acknowledge(client, *(await events.drain())[0])
+
+
+async def test_a_refresh_repeats_what_is_retained_to_its_own_subscription(server, client, site):
+    site.emit("air1", flow_alarm=True)
+    site.lose("gas1")
+    site.emit("gas1")
+    only_alarms = [(Operator.OfType, literal(ua.NodeId(Ids.AlarmConditionType)))]
+    events = await listen(client, ["EventType", "ConditionName"], only_alarms)
+    await refresh(client, events)
+    assert [(kind.Identifier, name) for kind, name in await events.drain()] == [
+        (Ids.RefreshStartEventType, None),
+        (Ids.OffNormalAlarmType, "flow_alarm"),
+        (Ids.SystemOffNormalAlarmType, "Offline"),
+        (Ids.RefreshEndEventType, None),
+    ]
+    async with server.client() as other:
+        with pytest.raises(ua.uaerrors.BadSubscriptionIdInvalid):
+            await refresh(other, events)
+
+
+async def test_where_clauses(client, site):
+    where = [
+        (Operator.And, ua.ElementOperand(1), ua.ElementOperand(2)),
+        (Operator.GreaterThan, field("Severity"), literal(600)),
+        (Operator.InList, field("SourceName"), literal("air1"), literal("dosing")),
+    ]
+    events = await listen(client, STATE[:2], where)
+    site.emit("air1", flow_alarm=True)
+    site.lose("gas1")
+    site.lose("air1")
+    assert await events.drain() == [["air1", "Offline"]]
+    await listen(client, where=[(Operator.Not, ua.ElementOperand(0))], expect="BadEventFilterInvalid")
+    await listen(client, where=[(Operator.RelatedTo, literal(1))], expect="BadMonitoredItemFilterUnsupported")
+    await listen(client, source="air1/Settings", expect="BadNotReadable")
+
+
+async def test_an_overflow_is_announced(client, site):
+    events = await listen(client, ["EventType"], QueueSize=2)
+    for turn in range(5):
+        site.emit("air1", flow_alarm=turn % 2 == 0)
+    kinds = [kind.Identifier for (kind,) in await events.drain()]
+    assert kinds == [Ids.EventQueueOverflowEventType, Ids.OffNormalAlarmType, Ids.OffNormalAlarmType]
+
+
+async def test_the_gateways_own_alarms(client, site):
+    events = await listen(client, [*STATE[:3], "Message"])
+    site.store.raise_alarm("disk", "the disk is full")
+    assert await node(client, "/Gateway/Problems").read_value() == ["the disk is full"]
+    site.store.clear_alarm("disk")
+    assert [(*state, message.Text) for *state, message in await events.drain()] == [
+        ("Gateway", "disk", True, "Gateway: the disk is full"),
+        ("Gateway", "disk", False, "Gateway: the disk is full (cleared)"),
+    ]
+
+
+async def test_a_removed_meters_alarms_leave_the_list(client, site):
+    site.lose("gas1")
+    events = await listen(client)
+    site.store.remove_device("gas1")
+    assert await events.drain() == [["gas1", "Offline", False, True, False]]
+
+
+async def test_asyncuas_own_filters_get_the_alarms(client, site):
+    plain, alarms = Collector(), Collector()
+    await (await client.create_subscription(20, plain)).subscribe_events()
+    await (await client.create_subscription(20, alarms)).subscribe_alarms_and_conditions()
+    site.lose("air1")
+    await eventually(lambda: plain.events and alarms.events)
+    assert plain.events[0].Message.Text == "air1: The meter does not answer"
+    assert alarms.events[0].NodeId == ua.NodeId("air1/Alarms/Offline", 2)
