@@ -106,7 +106,8 @@ class Firmware:
 
     def _read(self, table: Table, frame: bytes, now: float) -> bytes:
         start, count = struct.unpack_from(">HH", frame, 2)
-        if not 1 <= count <= (most := getattr(self._spec.registers, table).max_read):
+        most = getattr(self._spec.registers, table).max_read
+        if not 1 <= count <= most:
             raise _RefusedError(Breach.COUNT, f"a read takes 1 to {most} registers, not {count}")
         addresses = range(start, start + count)
         try:

@@ -6,7 +6,7 @@
         plant.meters["air"].set(flow_rate=12.5)
         plant.reading("air", lambda reading: reading["values"]["flow_rate"] == 12.5)
 
-Import the fixture by name, or use `with Plant(folder)`. Leaving fails on any frame that a mapping forbids, and on a
+Import the fixture in a conftest.py, or use `with Plant(folder)`. Leaving fails on any forbidden frame, and on a
 traceback in the gateway's log. A test that expects violations takes them first: `line.take_violations()`.
 """
 
@@ -22,9 +22,8 @@ import yaml
 from gateway.config.site import load_site
 from gateway.simulator.line import SimulatedLine
 from tests.support.broker import Broker, Observer
+from tests.support.cli import FLOWGW
 from tests.support.tools import wait_for
-
-FLOWGW = (sys.executable, "-m", "gateway")
 
 TRX = {"model": "aichi-trx", "address": 1}
 UX = {"model": "aichi-ux", "address": 2, "options": {"size": "UX40", "pressure_sensor": True}}
