@@ -69,7 +69,7 @@ def compile_expression(source: str) -> Expression:
 
 
 def _spell(number: Fraction) -> str:
-    decimal = f"{float(number):.15g}" if abs(number) < 10**15 else ""
+    decimal = f"{float(number):.15g}" if -(10**15) < number < 10**15 else ""
     return decimal if decimal and Fraction(decimal) == number else str(number)
 
 
@@ -80,7 +80,7 @@ def _bounded(number: int | Fraction) -> int | Fraction:
 
 
 def _power(base: int | Fraction, exponent: int | Fraction) -> Fraction:
-    if exponent.denominator != 1 or abs(exponent) > MAX_EXPONENT:
+    if exponent.denominator != 1 or not -MAX_EXPONENT <= exponent <= MAX_EXPONENT:
         raise OverflowError
     return Fraction(base) ** int(exponent)
 

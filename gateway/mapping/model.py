@@ -91,7 +91,9 @@ class Model:
                 chosen[name] = parsed
         if problems:
             raise OptionsError(problems)
-        return self._profiles.setdefault(tuple(chosen.items()), Profile(self, chosen))
+        if (key := tuple(chosen.values())) not in self._profiles:
+            self._profiles[key] = Profile(self, chosen)
+        return self._profiles[key]
 
 
 def parse_option(option: OptionSpec, text: str) -> Exact | None:

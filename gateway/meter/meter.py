@@ -176,6 +176,8 @@ class Meter:
             try:
                 if self._jobs and self._online and self._scales_known and self.mode.current is Mode.MEASURING:
                     await self._run_job()
+                elif self.mode.current is Mode.BUSY:
+                    await self.watch(self._due)
                 else:
                     await self._poll(Priority.POLL)
                 if alarm in self._store.alarms:
@@ -203,13 +205,10 @@ class Meter:
             self._in_job = False
             if not result.done():
                 result.set_exception(WriteError(ErrorCode.OUTCOME_UNKNOWN, "internal error; see the gateway's log"))
-        if self._jobs and not self.stopping and self._due <= self._loop.time():
+        if self._jobs and self._due <= self._loop.time():
             await self._poll(Priority.URGENT)  # a stream of writes must not keep the meter from being read
 
     async def _poll(self, priority: Priority) -> None:
-        if self.mode.current is Mode.BUSY:
-            await self.watch(self._due)
-            return
         due = self._due
         if not self._scales_known:
             await self._join()

@@ -1,0 +1,34 @@
+"""The built-in models and the documented example, and decoders filled from plain registers."""
+
+from pathlib import Path
+
+from gateway.mapping.catalog import Catalog
+from gateway.mapping.decoder import Decoder
+
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+CATALOG = Catalog([EXAMPLES])
+
+UX, TRX, UCF006, SFC3000, FT200 = "aichi-ux", "aichi-trx", "tokyo-keiso-ucf006", "tokyo-keiso-sfc3000", "example-ft200"
+
+
+def profile(model, **options):
+    defaults = {"size": "UX40", "pressure_sensor": True} if model == UX else {}
+    return CATALOG.model(model).profile(defaults | options)
+
+
+def spread(runs):
+    """{address: word or [words]} as {address: word}."""
+    return {
+        address: word
+        for start, run in runs.items()
+        for address, word in enumerate(run if isinstance(run, list) else [run], start)
+    }
+
+
+def decoded(chosen, holding=None, inputs=None, units=None):
+    """Registers that are not given are 0."""
+    decoder = Decoder(chosen, units)
+    tables = {"holding": spread(holding or {}), "input": spread(inputs or {})}
+    for block in (*chosen.setting_blocks, *chosen.reading_blocks):
+        decoder.update(block, [tables[block.table].get(block.start + offset, 0) for offset in range(block.count)])
+    return decoder
