@@ -45,7 +45,10 @@ export class Figure {
   show(info, value, quality, stale) {
     const look = quality.split("_")[0];
     patch(this.node, { className: `figure ${look}${stale ? " stale" : ""}` });
-    patch(this.number, { textContent: this.steady(measured(value, info.counter), value), title: exact(value, info.unit) });
+    patch(this.number, {
+      textContent: this.steady(measured(value, info.counter), value),
+      title: exact(value, info.unit),
+    });
     setText(this.unit, unitSymbol(info.unit));
     setText(this.remark, look === "good" ? "" : qualityText(quality));
   }

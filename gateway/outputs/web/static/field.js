@@ -26,14 +26,14 @@ export class Field {
     const attributes = {
       id,
       name: point,
-      "aria-describedby": `${id}-about ${id}-hint`,
+      "aria-describedby": `${id}-unit ${id}-about ${id}-hint`,
       oninput: () => (this.edited = true),
     };
     // Not type=number: browsers turn "1,5" into 15 there, and the mouse wheel changes the value.
     this.control = choicesOf(info)
       ? h("select", attributes)
       : h("input", { ...attributes, autocomplete: "off", placeholder: NO_VALUE });
-    this.unit = h("span", { class: "unit" });
+    this.unit = h("span", { id: `${id}-unit`, class: "unit" });
     this.hint = h("small", { id: `${id}-hint`, class: "hint" });
     this.node = h(
       "div",

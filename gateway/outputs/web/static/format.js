@@ -7,9 +7,7 @@ const SYMBOLS = { degC: "°C", degF: "°F" };
 export const unitSymbol = (unit) =>
   SYMBOLS[unit] ?? (unit ?? "").replace(/(?<=m|ft)[23]/, (n) => (n === "2" ? "²" : "³"));
 
-export const words = (name) => name.replaceAll("_", " ");
-
-export const label = (name) => words(name).replace(/^./, (first) => first.toUpperCase());
+export const label = (name) => name.replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase());
 
 export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 
@@ -36,7 +34,7 @@ export const qualityText = (quality) => label(quality.replace("_", ": "));
 
 export function duration(seconds) {
   if (seconds == null) return NO_VALUE;
-  if (seconds < 1) return `${Math.round(seconds * 1000)} ms`;
+  if (seconds < 0.95) return `${Math.round(seconds * 1000)} ms`;
   if (seconds < 120) return `${Number(seconds.toFixed(1))} s`;
   if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
   if (seconds < 172800) return `${Math.floor(seconds / 3600)} h`;

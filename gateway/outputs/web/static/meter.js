@@ -62,17 +62,16 @@ function meterBody(device, meter) {
   const rest = figureGroup(h("div", { class: "points" }), [...others("measurement"), ...others("status")]);
   const [trend, link] = [trendPanel(device), linkPanel()];
   const [settings, commands] = [settingsPanel(device, afterWrite), commandsPanel(device, afterWrite)];
-  const main = h("div", { class: "stack" }, trend.node, settings.node);
   const side = h(
     "div",
-    { class: "stack" },
+    { class: "stack side" },
     panel("Values and status", null, rest.node),
     commands.node,
     exportPanel(device),
     link.node,
   );
   return {
-    nodes: [leading.node, h("div", { class: "columns" }, main, side), audit.node],
+    nodes: [leading.node, h("div", { class: "columns" }, trend.node, side, settings.node), audit.node],
     parts: [leading, rest, trend, link, settings, commands, audit],
   };
 }

@@ -57,6 +57,7 @@ export function settingsPanel(device, afterWrite) {
     forget(changed.filter((field) => result.ok && field.value === values[field.point]));
     outcome.replaceChildren(verdict(result, "Confirmed by the meter", Object.keys(values)));
     update();
+    list.querySelector(":focus")?.scrollIntoView({ block: "nearest" }); // the verdict may have covered it
   }
 
   function update() {
