@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import signal
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ from importlib import import_module
 
 from gateway import __version__
 from gateway.app import systemd
+from gateway.app.health import answer_health_checks
 from gateway.app.supervisor import Supervisor
 from gateway.config.site import BusConfig, Site, load_site
 from gateway.config.users import Users
@@ -36,16 +38,17 @@ class Gateway:
     def __init__(self, site: Site) -> None:
         self.site = site
         self.store = LiveStore()
-        self._storage = Storage.open(site.state_dir, self.store, site.log_limit)
+        self.storage = Storage.open(site.state_dir, self.store, site.log_limit)
         self._tasks = Supervisor(self.store)
         self._lines: dict[str, Line] = {}
-        self._meters: dict[str, Meter] = {}
-        self.writer = WriteService(self._meters, self._storage)
-        self._context = Context(site.name, site.state_dir, self.store, self._storage, self.writer, Users(site.users))
+        self.meters: dict[str, Meter] = {}
+        self.writer = WriteService(self.meters, self.storage)
+        self._context = Context(site.name, site.state_dir, self.store, self.storage, self.writer, Users(site.users))
 
     async def __aenter__(self) -> "Gateway":
-        self._tasks.start("storage", self._storage.run)
+        self._tasks.start("storage", self.storage.run)
         self._tasks.start("watchdog", systemd.feed_watchdog)
+        self._tasks.start("health", partial(answer_health_checks, self.store))
         for section in OUTPUTS:
             self._start_output(section)
         self._start_lines(self.site.buses)
@@ -55,8 +58,8 @@ class Gateway:
         await self._stop_lines(list(self._lines))
         await self.writer.finish()
         await self._tasks.stop(*OUTPUTS)
-        await self._tasks.stop("storage", "watchdog")
-        self._storage.close()
+        await self._tasks.stop("storage", "watchdog", "health")
+        self.storage.close()
 
     async def reload(self) -> None:
         """Reads the site and mapping files again. What they leave unchanged is not touched."""
@@ -76,7 +79,7 @@ class Gateway:
             self.store.clear_alarm("restart")
         site = self.site = replace(site, **{key: getattr(old, key) for key in NEEDS_RESTART})
         self._context.users.replace(site.users)
-        self._storage.log.limit = site.log_limit
+        self.storage.log.limit = site.log_limit
 
         outputs = [section for section in OUTPUTS if getattr(site, section) != getattr(old, section)]
         await self._tasks.stop(*outputs)
@@ -108,8 +111,8 @@ class Gateway:
 
     def _start_lines(self, buses: Mapping[str, BusConfig]) -> None:
         for name, config in buses.items():
-            line = self._lines[name] = Line(config, self.store, self._storage)
-            self._meters |= line.meters
+            line = self._lines[name] = Line(config, self.store, self.storage)
+            self.meters |= line.meters
             line.start()
             self._tasks.start(f"port of {name}", line.master.port.keep_open)
             self._tasks.start(f"figures of {name}", line.keep_figures)
@@ -123,7 +126,7 @@ class Gateway:
         before, after = _shapes(old), _shapes(self.site)
         for name, shape in before.items():
             if after.get(name) != shape:
-                del self._meters[name]
+                del self.meters[name]
                 self.store.remove_device(name)
         for name in old.buses.keys() - self.site.buses.keys():
             self.store.remove_bus(name)
@@ -134,6 +137,7 @@ async def serve(site: Site) -> None:
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, partial(signals.put_nowait, number))
+    sys.setswitchinterval(0.001)  # a thread that queries the log holds the buses up for this long
     _warn_about(site)
     async with Gateway(site) as gateway:
         gc.collect()
