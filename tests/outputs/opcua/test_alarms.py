@@ -48,9 +48,8 @@ async def test_losses_faults_and_flow_alarms_reach_the_server_object(client, sit
         ["air1", "Offline", True, False, True],
     ]
     site.emit("air1")
-    assert {name: rest for _, name, *rest in await events.drain()} == dict.fromkeys(
-        ("Offline", "flow_fault", "flow_alarm"), [False, False, True]
-    )
+    cleared = [["air1", name, False, False, True] for name in ("Offline", "flow_fault", "flow_alarm")]
+    assert await events.drain() == cleared
 
 
 async def test_a_fault_without_a_flag_is_an_alarm_too(client, site):

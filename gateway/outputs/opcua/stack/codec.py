@@ -32,19 +32,18 @@ class Encoded(bytes):
 class Input:
     """Stands in for asyncua's Buffer, which steps backwards on a negative length and so can be made to loop."""
 
-    def __init__(self, data: bytes, whole: "Input | None" = None) -> None:
+    def __init__(self, data: bytes, reads_left: list[int] | None = None) -> None:
         self._data = data
         self._position = 0
-        self._whole: Input = whole or self
-        self.reads_left = _READS_PER_ELEMENT
+        self._reads_left = reads_left or [_READS_PER_ELEMENT]  # shared with its copies
 
     def __len__(self) -> int:
         return len(self._data) - self._position
 
     def read(self, size: int) -> bytes:
         start, end = self._position, self._position + size
-        self._whole.reads_left -= 1
-        if self._whole.reads_left < 0:
+        self._reads_left[0] -= 1
+        if self._reads_left[0] < 0:
             raise ua.UaStatusCodeError(ua.StatusCodes.BadEncodingLimitsExceeded)
         if size < 0 or end > len(self._data):
             raise ua.UaStatusCodeError(ua.StatusCodes.BadDecodingError)
@@ -54,10 +53,10 @@ class Input:
     skip = read
 
     def copy(self, size: int) -> "Input":
-        return Input(self._data[self._position : self._position + size], self._whole)
+        return Input(self._data[self._position : self._position + size], self._reads_left)
 
     def take(self, kind: Any) -> Any:
-        self.reads_left = _READS_PER_ELEMENT
+        self._reads_left[0] = _READS_PER_ELEMENT
         try:
             return ua_binary.from_binary(kind, self)
         except ua.UaStatusCodeError:
