@@ -92,8 +92,8 @@ class Link(Listener, ABC):
         refused = await connection.subscribe(filters)
         if refused:
             self.report(f"the broker refuses a subscription to {', '.join(refused)}; allow it in the broker's ACL")
-        elif self._brief_connections < _BRIEF_CONNECTIONS:
-            self.report(None)
+        else:
+            self.report(self._keeps_dropping if self._brief_connections >= _BRIEF_CONNECTIONS else None)
         return not refused
 
     async def keep_subscribing(self, connection: Connection, filters: Sequence[str]) -> None:

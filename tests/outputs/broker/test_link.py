@@ -131,6 +131,18 @@ async def test_two_gateways_with_one_name_are_told_so_and_the_log_then_rests(sit
         assert len(caplog.records) == logged
 
 
+async def test_a_broker_that_restarts_again_and_again_is_trusted_once_it_stays(site, broker, monkeypatch):
+    monkeypatch.setattr(link, "_LONGEST_RETRY", 0.1)
+    async with serving_mqtt(site, broker.url) as status:
+        for _ in range(3):
+            await eventually(lambda: status.connected)
+            broker.kill()
+            await eventually(lambda: "cannot connect" in (status.problem or ""))
+            broker.start()
+        monkeypatch.setattr(link, "_STEADY_AFTER", 0.2)
+        await eventually(lambda: status.connected and status.problem is None)
+
+
 async def test_a_stop_does_not_wait_for_a_handshake_that_hangs(site, broker, tls):
     broker.freeze()
     async with serving_mqtt(site, **tls):
