@@ -12,6 +12,7 @@ from importlib import import_module
 
 from gateway import __version__
 from gateway.app import systemd
+from gateway.app.access import find_meter
 from gateway.app.health import answer_health_checks
 from gateway.app.supervisor import Supervisor
 from gateway.config.site import BusConfig, Site, load_site
@@ -22,6 +23,7 @@ from gateway.meter.meter import Meter
 from gateway.meter.service import WriteService
 from gateway.model.store import LiveStore, OutputStatus
 from gateway.outputs.context import Context, OutputError
+from gateway.outputs.control.server import ControlServer
 from gateway.storage import Storage
 
 logger = logging.getLogger(__name__)
@@ -52,12 +54,14 @@ class Gateway:
         for section in OUTPUTS:
             self._start_output(section)
         self._start_lines(self.site.buses)
+        control = ControlServer(self.site.state_dir, partial(find_meter, self.meters, self.writer))
+        self._tasks.start("control", control.run)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
         await self._stop_lines(list(self._lines))
         await self.writer.finish()
-        await self._tasks.stop(*OUTPUTS)
+        await self._tasks.stop(*OUTPUTS, "control")
         await self._tasks.stop("storage", "watchdog", "health")
         self.storage.close()
 

@@ -1,0 +1,1 @@
+"""Tools for the person at the cabinet: finding meters, looking at registers, saving settings."""

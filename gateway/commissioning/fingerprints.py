@@ -1,0 +1,174 @@
+"""Which model a device is, and with which options, by the reads that the mappings declare."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from gateway.bus.exchange import NoReplyError, RejectedError
+from gateway.bus.frames import read_request
+from gateway.commissioning.prober import TRIES, Prober, SilenceError
+from gateway.mapping.expression import Exact
+from gateway.mapping.field import Table
+from gateway.mapping.model import Model, parse_option
+from gateway.mapping.profile import all_points, holds
+from gateway.mapping.read_plan import read_function
+from gateway.mapping.schema import OptionSpec, ProbeSpec
+
+READ_HOLDING = 3
+"""The function that nearly every device has. Some ignore one that they lack, where they should refuse it."""
+_NO_SUCH_REGISTERS = (1, 2, 3)
+_NOBODY_BEHIND_GATEWAY = (0x0A, 0x0B)
+
+
+class Miss(Enum):
+    REFUSED = auto()
+    FAILED = auto()  # an exception that says nothing about its registers
+    DAMAGED = auto()
+    SILENT = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Read:
+    function: int
+    start: int
+    count: int
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    model: Model
+    options: dict[str, Exact] = field(default_factory=dict)
+    placeholders: tuple[str, ...] = ()  # the options that the meter does not tell
+    lookalikes: tuple[str, ...] = ()  # other models whose fingerprints fit too
+
+
+class Examination:
+    """Of one address. `models` are those that could be there, the likeliest first. Raises LinkError."""
+
+    def __init__(self, prober: Prober, address: int, models: Sequence[Model]) -> None:
+        self._prober, self._address = prober, address
+        self._models = [model for model in models if model.spec.fingerprint and _has_address(model, address)]
+        self._outcomes: dict[Read, tuple[int, ...] | Miss] = {}
+
+    async def knock(self) -> Miss | None:
+        """One read, which shows a device by its data or its exception. The likeliest model answers it with data."""
+        reads = (_read_of(model, probe) for model in self._models for probe in _probes(model) if not probe.refused)
+        read = next((each for each in reads if each.function == READ_HOLDING), Read(READ_HOLDING, 0, 1))
+        outcome = await self._try(read, 1)
+        if outcome in (Miss.DAMAGED, Miss.FAILED):
+            outcome = await self._try(read, TRIES - 1)
+            if outcome is Miss.SILENT:
+                return Miss.DAMAGED
+        self._outcomes[read] = outcome
+        return outcome if outcome in (Miss.DAMAGED, Miss.SILENT) else None
+
+    async def identify(self) -> Identity | None:
+        untried = list(self._models)
+        while untried:
+            model = min(untried, key=self._surprises)
+            untried.remove(model)
+            if await self._fits(model):
+                similar = [other for other in untried if _could_pass(other, model) or _could_pass(model, other)]
+                lookalikes = tuple([other.id for other in similar if await self._fits(other)])
+                return Identity(model, *await self._options(model), lookalikes)
+        return None
+
+    def _surprises(self, model: Model) -> int:
+        """Only for the order: a meter may have more registers than its mapping lists."""
+        return sum(_lists(model, read) != isinstance(outcome, tuple) for read, outcome in self._outcomes.items())
+
+    async def _fits(self, model: Model) -> bool:
+        for probe in _probes(model):
+            outcome = await self._read(_read_of(model, probe))
+            if probe.refused or isinstance(outcome, Miss):
+                if not (probe.refused and outcome is Miss.REFUSED):
+                    return False
+            elif probe.holds and not holds(
+                probe.holds, {"value": outcome[0], "address": self._address}, if_unknown=False
+            ):
+                return False
+        return True
+
+    async def _options(self, model: Model) -> tuple[dict[str, Exact], tuple[str, ...]]:
+        told: dict[str, Exact] = {}
+        for name, option in model.options.items():
+            if (
+                option.readable
+                and (present := await self._has(model, option.readable, told | {name: True})) is not None
+            ):
+                told[name] = present
+        options = {name: told.get(name, _placeholder(option)) for name, option in model.options.items()}
+        return options, tuple(name for name in options if name not in told)
+
+    async def _has(self, model: Model, name: str, options: dict[str, Exact]) -> bool | None:
+        point = next(point for point in all_points(model.spec) if point.name == name)
+        assert point.field
+        if point.spec.when and not holds(point.spec.when, options, if_unknown=True):
+            return False
+        function = read_function(model.spec.registers, point.field.table)
+        outcome = await self._read(Read(function, point.field.address, point.field.count))
+        return True if isinstance(outcome, tuple) else False if outcome is Miss.REFUSED else None
+
+    async def _read(self, read: Read) -> tuple[int, ...] | Miss:
+        if read not in self._outcomes:
+            self._outcomes[read] = await self._try(read, TRIES)
+        return self._outcomes[read]
+
+    async def _try(self, read: Read, tries: int) -> tuple[int, ...] | Miss:
+        request = read_request(self._address, read.function, read.start, read.count)
+        try:
+            return (await self._prober.ask(request, tries)).words
+        except RejectedError as refusal:
+            if refusal.code in _NOBODY_BEHIND_GATEWAY:
+                return Miss.SILENT
+            return Miss.REFUSED if refusal.code in _NO_SUCH_REGISTERS else Miss.FAILED
+        except SilenceError:
+            return Miss.SILENT
+        except NoReplyError:
+            return Miss.DAMAGED
+
+
+def _has_address(model: Model, address: int) -> bool:
+    return model.line.addresses[0] <= address <= model.line.addresses[1]
+
+
+def _probes(model: Model) -> list[ProbeSpec]:
+    """The mildest first: data before an exception, the common function before a rare one, short before long."""
+    return sorted(
+        model.spec.fingerprint,
+        key=lambda probe: (probe.refused, _read_of(model, probe).function != READ_HOLDING, probe.count),
+    )
+
+
+def _read_of(model: Model, probe: ProbeSpec) -> Read:
+    table: Table = "input" if probe.holding is None else "holding"
+    return Read(read_function(model.spec.registers, table), getattr(probe, table), probe.count)
+
+
+def _lists(model: Model, read: Read) -> bool:
+    """Whether the mapping expects data from this read."""
+    registers = model.spec.registers
+    fields = [point.field for point in all_points(model.spec) if point.field]
+    tables: tuple[Table, ...] = ("holding", "input")
+    listed = {
+        address
+        for table in tables
+        if read_function(registers, table) == read.function
+        for span in (
+            *(range(low, high + 1) for low, high in getattr(registers, table).spans),
+            *(each.addresses for each in fields if each.table == table),
+        )
+        for address in span
+    }
+    return listed.issuperset(range(read.start, read.start + read.count))
+
+
+def _could_pass(model: Model, other: Model) -> bool:
+    """Whether a meter of `model` would answer and refuse as the fingerprint of `other` asks."""
+    return all(_lists(model, _read_of(other, probe)) != probe.refused for probe in other.spec.fingerprint)
+
+
+def _placeholder(option: OptionSpec) -> Exact:
+    """Mappings list first the choice with the tightest limits for writes."""
+    default = None if option.default is None else parse_option(option, option.default)
+    return next(iter(option.choices), False) if default is None else default

@@ -1,0 +1,103 @@
+"""Reads on a line whose devices are not known yet, at a pace that suits every model that could be there."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from dataclasses import astuple, replace
+
+from gateway.bus.exchange import Answer, NoReplyError, NotSentError
+from gateway.bus.frames import Request
+from gateway.bus.link import LinkError
+from gateway.bus.master import Master
+from gateway.bus.station import Station, Timing
+from gateway.commissioning.rivals import find_rival
+from gateway.model.line import LineSettings
+from gateway.model.store import Bus
+
+LISTEN = 1.1
+"""Before the first request. Most masters poll at least once a second."""
+SHORTEST_FRAME = 5
+TRIES = 3
+
+
+class SilenceError(NoReplyError):
+    """Not one byte came back."""
+
+
+def slowest(timings: Iterable[Timing]) -> Timing:
+    return Timing(*map(max, zip(*map(astuple, timings), strict=True)))
+
+
+class _AttentiveMaster(Master):
+    """Keeps what the line has delivered, asked for or not."""
+
+    delivered = b""
+
+    def _receive(self, data: bytes, now: float) -> None:
+        self.delivered = (self.delivered + data)[-1024:]
+        super()._receive(data, now)
+
+
+class Prober:
+    def __init__(self, master: _AttentiveMaster, timing: Timing) -> None:
+        self.echoes = False
+        self._master = master
+        self._station = Station(0, master.bus.line, timing)
+        self._after_silence = False
+
+    def tune(self, line: LineSettings, timing: Timing) -> None:
+        self._station, self._after_silence = Station(0, line, timing), False
+
+    async def ask(self, request: Request, tries: int = TRIES) -> Answer:
+        """Raises RejectedError, NoReplyError or LinkError."""
+        for _ in range(tries - 1):
+            try:
+                return await self._ask_once(request)
+            except NoReplyError:
+                continue
+        return await self._ask_once(request)
+
+    async def _ask_once(self, request: Request) -> Answer:
+        master, timing = self._master, self._station.timing
+        if request.address != self._station.address:
+            self._station = Station(request.address, self._station.line, timing)
+        if self._after_silence:  # the line was quiet for all of that wait
+            self._station.timing = replace(timing, quiet=max(0.0, timing.quiet - timing.reply))
+        master.delivered, self._after_silence = b"", False
+        try:
+            return await master.ask(self._station, request)
+        except NoReplyError as error:
+            if master.delivered not in (b"", request.frame):
+                raise
+            self._after_silence = True
+            raise SilenceError(str(error)) from None
+        except NotSentError as error:
+            raise LinkError(str(error)) from None
+        finally:
+            self._station.timing = timing
+            self.echoes |= request.frame in master.delivered
+
+
+@asynccontextmanager
+async def open_prober(port: str, line: LineSettings, timing: Timing, extra_timeout: float) -> AsyncIterator[Prober]:
+    """Raises LinkError, also if the line has a master already."""
+    if rival := await find_rival(port):
+        raise LinkError(rival)
+    bus = Bus(port, port, line)
+    master = _AttentiveMaster(bus, extra_timeout=extra_timeout)
+    keeper = asyncio.create_task(master.port.keep_open())
+    try:
+        while not (bus.is_open or bus.problem):
+            await asyncio.sleep(0.01)
+        await asyncio.sleep(0 if bus.problem else LISTEN)
+        if bus.problem:
+            raise LinkError(bus.problem)
+        if len(master.delivered) >= SHORTEST_FRAME:
+            raise LinkError(
+                f"{port} is not quiet, so nothing was sent; look for another master or missing bias resistors"
+            )
+        yield Prober(master, timing)
+    finally:
+        await master.finish_exchange()
+        keeper.cancel()
+        await asyncio.wait([keeper])

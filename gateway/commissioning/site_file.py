@@ -1,0 +1,138 @@
+"""A survey's finds as a site file, with everything that the file cannot vouch for."""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from gateway.commissioning.fingerprints import Identity
+from gateway.commissioning.scalars import scalar
+from gateway.commissioning.survey import Find, Survey
+from gateway.files.errors import one_of
+from gateway.model.line import LineSettings
+
+CONSOLE = "127.0.0.1:8080"
+
+
+class SiteDraft:
+    """A port has one set of line settings, so the file takes those of the most meters."""
+
+    def __init__(self, survey: Survey, port: str, mapping_dirs: Sequence[Path] = ()) -> None:
+        self._survey, self._port, self._mapping_dirs = survey, port, mapping_dirs
+        known = [(find, find.identity) for find in survey.finds if find.identity]
+        seen = Counter(find.line for find, _ in known)
+        self._seen = max(seen, key=seen.__getitem__, default=None)
+        # Behind a device server the rate only sets the timing, and that of the slowest is safe at any.
+        self.line = self._seen or min(
+            survey.lines, key=lambda line: (-sum(each.model.supports(line) for _, each in known), line.baud)
+        )
+        self.meters: dict[int, Identity] = {}
+        self._left_out: list[str] = []
+        for find, identity in known:
+            if reason := self._obstacle(find, identity):
+                self._left_out.append(f"{describe(find)} is left out: {reason}")
+            else:
+                self.meters[find.address] = identity
+
+    def _obstacle(self, find: Find, identity: Identity) -> str | None:
+        if find.line != self._seen or not identity.model.supports(self.line):
+            advice = "change its settings" if identity.model.supports(self.line) else "it needs a line of its own"
+            return f"the other meters use {self.line}; {advice}"
+        most = min(each.model.max_meters(self.line.baud) for each in (*self.meters.values(), identity))
+        if len(self.meters) >= most:
+            return f"these models allow {most} meters on a line at {self.line.baud} baud"
+        return None
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user has to check or do."""
+        doubts = [doubt for address, identity in self.meters.items() for doubt in _doubts(address, identity)]
+        if self.meters and not self._seen:
+            doubts.append(f"a device server does not tell its line settings: {self.line} is a placeholder; correct it")
+        return [*doubts, *self._left_out, *self._strangers(), *self._garbled(), *self._not_tried()]
+
+    def text(self) -> str:
+        mark = "" if self._seen else "  # PLACEHOLDER"
+        folders = ", ".join(scalar(str(folder.absolute())) for folder in self._mapping_dirs)
+        lines = [
+            "# Written by flowgw scan.",
+            *(f"# Note: {' '.join(note.split())}" for note in self.notes),
+            *[f"mapping_dirs: [{folders}]"] * bool(folders),
+            "buses:",
+            "  line1:",
+            f"    port: {scalar(self._port)}",
+            f"    baud: {self.line.baud}{mark}",
+            f"    parity: {self.line.parity}{mark}",
+            f"    stop_bits: {self.line.stop_bits}{mark}",
+            *["    echo: true"] * self._survey.echoes,
+            "    devices:",
+            *(f"      {line}" for address, identity in self.meters.items() for line in _entry(address, identity)),
+            "http:",
+            f"  listen: {CONSOLE}",
+        ]
+        return "\n".join(lines) + "\n"
+
+    def _strangers(self) -> Iterator[str]:
+        for find in self._survey.finds:
+            if not find.identity:
+                line = find.line
+                options = f" --baud {line.baud} --parity {line.parity} --stop-bits {line.stop_bits}" if line else ""
+                look = f"flowgw read --raw {shlex.quote(self._port)} {find.address} 0-15{options}"
+                yield f"{describe(find)} is left out; look at it with `{look}`"
+
+    def _garbled(self) -> Iterator[str]:
+        for line in dict.fromkeys(line for line, _ in self._survey.garbled):
+            addresses = ", ".join(str(address) for where, address in self._survey.garbled if where == line)
+            yield (
+                f"damaged replies from address {addresses}{_at(line)}; look for two devices at one address or poor "
+                "termination, or allow for a slow link with --extra-timeout"
+            )
+
+    def _not_tried(self) -> Iterator[str]:
+        survey = self._survey
+        untried, (first, last) = survey.untried, (survey.addresses[0], survey.addresses[-1])
+        if survey.broke_off_at is not None:
+            yield f"the scan broke off at address {survey.broke_off_at}{_at(untried[0])}"
+            untried = untried[1:]
+        if any(untried):
+            yield f"line settings not tried: {len(untried)} of {len(survey.lines)}; --all tries every one"
+        highest = max(model.line.addresses[1] for model in survey.models)
+        if first > 1 or last < highest:
+            yield f"only addresses {first}-{last} were tried; --addresses 1-{highest} tries every one"
+
+
+def describe(find: Find) -> str:
+    what = find.identity.model.id if find.identity else "a device that matches no model"
+    return f"{what} at address {find.address}" + (f" ({find.line})" if find.line else "")
+
+
+def device_name(address: int, identity: Identity) -> str:
+    family = re.sub(r"\W", "_", identity.model.id.rpartition("-")[2])
+    return f"{family[:40] or 'meter'}-{address}"
+
+
+def _at(line: LineSettings | None) -> str:
+    return f" at {line}" if line else ""
+
+
+def _doubts(address: int, identity: Identity) -> Iterator[str]:
+    name = device_name(address, identity)
+    if identity.lookalikes:
+        yield f"{name} could also be {one_of(identity.lookalikes)}: {identity.model.id} is a placeholder; check it"
+    for key in identity.placeholders:
+        option = identity.model.options[key]
+        yield (
+            f"{name} does not tell its {key}: {scalar(identity.options[key])} is a placeholder; "
+            f"set {one_of(map(scalar, option.choices or (True, False)))} ({option.description})"
+        )
+
+
+def _entry(address: int, identity: Identity) -> Iterator[str]:
+    yield f"{device_name(address, identity)}:"
+    yield f"  model: {scalar(identity.model.id)}" + "  # PLACEHOLDER" * bool(identity.lookalikes)
+    yield f"  address: {address}"
+    if identity.options:
+        yield "  options:"
+    for key, value in identity.options.items():
+        yield f"    {scalar(key)}: {scalar(value)}" + "  # PLACEHOLDER" * (key in identity.placeholders)

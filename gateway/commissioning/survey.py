@@ -1,0 +1,101 @@
+"""The search of a line: which settings to try, in what order, and when to stop."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from gateway.bus.link import is_socket
+from gateway.bus.station import Timing
+from gateway.commissioning.fingerprints import Examination, Identity, Miss
+from gateway.commissioning.prober import Prober, open_prober, slowest
+from gateway.mapping.model import Model
+from gateway.model.line import LineSettings, Parity
+
+_FORMATS: tuple[tuple[Parity, int], ...] = (("even", 1), ("none", 1), ("odd", 1), ("none", 2), ("even", 2), ("odd", 2))
+
+
+@dataclass(frozen=True, slots=True)
+class Find:
+    line: LineSettings | None  # None behind a device server, whose settings cannot be seen
+    address: int
+    identity: Identity | None  # None if it answers and no fingerprint fits
+
+
+class Progress(Protocol):
+    def sweeping(self, line: LineSettings | None) -> None: ...
+
+    def asking(self, address: int) -> None: ...
+
+    def found(self, find: Find) -> None: ...
+
+
+def line_settings(
+    models: Sequence[Model], baud: int | None = None, parity: Parity | None = None, stop_bits: int | None = None
+) -> list[LineSettings]:
+    """Factory settings first, then the likeliest format of each other rate, and so on. Empty arguments are open."""
+    bauds = [baud] if baud else sorted({each for model in models for each in model.line.bauds}, reverse=True)
+    formats = [each for each in _FORMATS if parity in (None, each[0]) and stop_bits in (None, each[1])]
+    allowed = [LineSettings(rate, *each) for rate in bauds for each in formats]
+    takers = {line: sum(model.supports(line) for model in models) for line in allowed}
+    factory = Counter(model.factory_line for model in models)
+    lines = sorted([line for line in allowed if takers[line]] or allowed, key=lambda line: -factory[line])
+    rounds = {line: sum(other.baud == line.baud for other in lines[:index]) for index, line in enumerate(lines)}
+    return sorted(lines, key=lambda line: (-factory[line], rounds[line], -takers[line]))
+
+
+class Survey:
+    """Its fields say how far it got, however `run` ends."""
+
+    def __init__(self, port: str, models: Sequence[Model], lines: Sequence[LineSettings], addresses: range) -> None:
+        self.port, self.models, self.lines, self.addresses = port, models, lines, addresses
+        self.untried: list[LineSettings | None] = [None] if is_socket(port) and len(lines) > 1 else [*lines]
+        self.broke_off_at: int | None = None  # an address, at the first of the untried settings
+        self.finds: list[Find] = []
+        self.garbled: list[tuple[LineSettings | None, int]] = []
+        self.echoes = False
+
+    async def run(self, progress: Progress, extra_timeout: float, *, exhaustive: bool = False) -> None:
+        """Tries every factory setting, where new meters wait, and others until a meter is found. Raises LinkError."""
+        factory = {model.factory_line for model in self.models}
+        async with open_prober(self.port, self.lines[0], self._timing(self.lines), extra_timeout) as prober:
+            while self.untried:
+                line = self.untried[0]
+                if line not in factory and not exhaustive and any(find.identity for find in self.finds):
+                    return
+                progress.sweeping(line)
+                await self._sweep(prober, line, progress)
+                self.untried.pop(0)
+                self.broke_off_at = None
+
+    async def _sweep(self, prober: Prober, line: LineSettings | None, progress: Progress) -> None:
+        possible = [line] if line else self.lines
+        prober.tune(min(possible, key=lambda each: each.baud), self._timing(possible))
+        models = [model for model in self.models if any(map(model.supports, possible))]
+        models.sort(key=lambda model: model.factory_line != line)
+        # Many receivers overlook stop bits and some parity, so one meter can answer in several formats.
+        earlier = {find.address: find for find in self.finds if find.line and line and find.line.baud == line.baud}
+        for address in self.addresses:
+            if address in earlier and earlier[address].identity:
+                continue
+            self.broke_off_at = address
+            progress.asking(address)
+            examination = Examination(prober, address, models)
+            miss = await examination.knock()
+            self.echoes = prober.echoes
+            if miss is Miss.DAMAGED:
+                self.garbled.append((line, address))
+            if miss:
+                continue
+            find = Find(line, address, identity := await examination.identify())
+            if identity:  # neighbours tend to be alike
+                models.sort(key=lambda model: model is not identity.model)
+                self.finds = [other for other in self.finds if other is not earlier.get(address)]
+            if identity or address not in earlier:
+                self.finds.append(find)
+                progress.found(find)
+
+    def _timing(self, lines: Sequence[LineSettings]) -> Timing:
+        bauds = {line.baud for line in lines}
+        timings = [model.timing(baud) for model in self.models for baud in bauds if baud in model.line.bauds]
+        return slowest(timings or [model.timing(baud) for model in self.models for baud in bauds])
