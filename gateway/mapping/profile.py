@@ -161,9 +161,12 @@ class Profile:
 
     @cached_property
     def busy_blocks(self) -> tuple[Block, ...]:
-        """All that may be read while the meter is busy."""
+        """The registers that may be read while the meter is busy, with every point in them."""
         busy = self.spec.busy
-        return self.blocks_for(names_in(busy.when, busy.writable_when)) if busy else ()
+        fields = {name: point.field for name, point in self.points.items() if point.field}
+        watched = self.sources(names_in(busy.when, busy.writable_when)) if busy else frozenset()
+        places = {(fields[name].table, address) for name in watched for address in fields[name].addresses}
+        return self.blocks_for(name for name, f in fields.items() if {(f.table, a) for a in f.addresses} <= places)
 
     def _blocks_of(self, *, settings: bool) -> tuple[Block, ...]:
         wanted = [point for point in self.points.values() if (point.group is Group.SETTING) == settings]

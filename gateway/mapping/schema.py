@@ -217,7 +217,7 @@ class CommandSpec(Section):
 
 
 class BusySpec(Section):
-    """While `when` holds, only the points named here are read."""
+    """While `when` holds, only the registers of the points named here are read."""
 
     when: Expr
     first_read: Duration = Field(description="After a long command's reply.")

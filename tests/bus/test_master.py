@@ -1,0 +1,139 @@
+"""The master on real pseudo-terminals and sockets."""
+
+import asyncio
+import os
+import resource
+import tty
+from contextlib import asynccontextmanager
+
+import pytest
+from pymodbus.server import ModbusSerialServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from gateway.bus import port
+from gateway.bus.exchange import ExchangeError, NoReplyError, RejectedError
+from gateway.bus.frames import read_request, write_request
+from gateway.bus.link import LinkError
+from gateway.bus.master import Master
+from gateway.bus.station import Station, Timing
+from gateway.model.line import LineSettings
+from gateway.model.store import Bus
+from gateway.simulator.line import SimulatedLine
+from gateway.simulator.meter import SimulatedMeter
+from tests.support.models import TRX, profile
+from tests.support.tools import eventually
+
+FACTORY = LineSettings(115200, "even", 1)
+PATIENT = Timing(20, 20, 20, 0, 0.075, 0.031)
+BORE = read_request(1, 3, 0x212, 1)
+
+
+def master_of(path):
+    return Master(Bus("line", str(path), FACTORY), late_reply=0)
+
+
+@asynccontextmanager
+async def kept_open(path):
+    master = master_of(path)
+    keeper = asyncio.create_task(master.port.keep_open())
+    yield master
+    keeper.cancel()
+    await asyncio.wait([keeper])
+
+
+def simulated(path):
+    return SimulatedLine(path, [SimulatedMeter(profile(TRX), 1, moving=False)], pace="instant")
+
+
+@pytest.fixture
+async def null_modem():
+    """Two pseudo-terminals, each of which receives what the other sends."""
+    loop, (near_a, far_a), (near_b, far_b) = asyncio.get_running_loop(), os.openpty(), os.openpty()
+    for source, target, far in ((near_a, near_b, far_a), (near_b, near_a, far_b)):
+        tty.setraw(far)
+        loop.add_reader(source, lambda source=source, target=target: os.write(target, os.read(source, 256)))
+    yield os.ttyname(far_a), os.ttyname(far_b)
+    for descriptor in (near_a, far_a, near_b, far_b):
+        loop.remove_reader(descriptor)
+        os.close(descriptor)
+
+
+async def test_against_the_serial_server_of_pymodbus(null_modem):
+    device = SimDevice(7, simdata=[SimData(0x100, values=[11, 22, 33, 44], datatype=DataType.REGISTERS)])
+    server = ModbusSerialServer(device, port=null_modem[0], baudrate=115200)
+    await server.serve_forever(background=True)
+    station = Station(7, FACTORY, PATIENT)
+    async with kept_open(null_modem[1]) as master:
+        await master.ask(station, write_request(7, 6, 0x100, [0xFFF6]))
+        await master.ask(station, write_request(7, 16, 0x102, [1, 0x869F]))
+        assert (await master.ask(station, read_request(7, 3, 0x100, 4))).words == (0xFFF6, 22, 1, 0x869F)
+        with pytest.raises(RejectedError, match="illegal data address"):
+            await master.ask(station, read_request(7, 3, 0x200, 1))
+    await server.shutdown()
+
+
+@pytest.mark.parametrize("kind", ["serial", "socket"])
+async def test_a_port_that_vanishes_is_closed_and_opened_again(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(port, "REOPEN_INTERVAL", 0.05)
+    station = Station(1, FACTORY, PATIENT)
+    with simulated(tmp_path / "tty" if kind == "serial" else "socket://127.0.0.1:0") as line:
+        async with kept_open(line.port) as master:
+            assert (await master.ask(station, BORE)).words == (3,)
+            line.unplug()
+            with pytest.raises(ExchangeError):
+                await master.ask(station, BORE)
+            await eventually(lambda: "cannot open" in (master.bus.problem or ""))
+            line.plug()
+            await eventually(lambda: master.bus.is_open)
+            assert (await master.ask(station, BORE)).words == (3,)
+        assert line.violations == []
+
+
+async def test_a_socket_that_has_gone_silent_is_renewed(monkeypatch):
+    monkeypatch.setattr(port, "REOPEN_INTERVAL", 0.05)
+    monkeypatch.setattr(port, "SILENT_SOCKET", 0)
+    connections = []
+    async with await asyncio.start_server(lambda _, writer: connections.append(writer), "127.0.0.1", 0) as server:
+        async with kept_open(f"socket://127.0.0.1:{server.sockets[0].getsockname()[1]}") as master:
+            with pytest.raises(NoReplyError):
+                await master.ask(Station(1, FACTORY, Timing(0, 0, 0, 0, 0, 0)), BORE)
+            await eventually(lambda: len(connections) == 2)
+        for writer in connections:
+            writer.close()
+
+
+async def test_a_pseudo_terminal_takes_new_line_settings_with_parity(tmp_path):
+    slower = LineSettings(9600, "odd", 2)
+    with simulated(tmp_path / "tty") as line:
+        async with kept_open(line.port) as master:
+            await master.ask(Station(1, FACTORY, PATIENT), BORE)
+            line.meters[0].set(baud=9600)
+            assert (await master.ask(Station(1, slower, PATIENT), BORE)).words == (3,)
+
+
+async def test_a_port_works_on_a_descriptor_that_select_cannot_take(tmp_path):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(limits[0], 2048), limits[1]))
+    with simulated(tmp_path / "tty") as line:
+        ballast = [os.dup(0) for _ in range(1030)]
+        try:
+            async with kept_open(line.port) as master:
+                assert (await master.ask(Station(1, FACTORY, PATIENT), BORE)).words == (3,)
+        finally:
+            for descriptor in ballast:
+                os.close(descriptor)
+            resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+async def test_a_port_that_cannot_be_opened_says_what_to_do(tmp_path):
+    (tmp_path / "file").touch()
+    with simulated(tmp_path / "tty") as line:
+        async with kept_open(line.port) as first:
+            await eventually(lambda: first.bus.is_open)
+            for path, advice in (
+                (line.port, "only one master"),
+                (tmp_path / "none", "flowgw scan"),
+                (tmp_path / "file", "a serial port"),
+            ):
+                with pytest.raises(LinkError, match=advice):
+                    await master_of(path).port.open()
