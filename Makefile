@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests mostly wait on serial lines, so more workers than cores pay off.
 WORKERS ?= 4
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint generate bench
 
 demo: .venv/.demo
 	$(BIN)/flowgw demo
@@ -16,6 +16,12 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The files that follow from the code and the mappings. A test fails when one is stale.
+generate: .venv/.test
+	$(BIN)/python docs/generate_meters.py > docs/meters.md
+	$(BIN)/flowgw schema site > schemas/site.schema.json
+	$(BIN)/flowgw schema mapping > schemas/mapping.schema.json
 
 bench: .venv/.test
 	$(BIN)/python -m benchmarks

@@ -1,24 +1,16 @@
 """`flowgw models`."""
 
-import itertools
-from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from gateway.cli.failure import Misuse
 from gateway.cli.printing import JsonOption, print_json, print_table
-from gateway.files.errors import fold, nearest, one_of, shown
+from gateway.files.errors import fold, nearest, shown
 from gateway.mapping.catalog import Catalog
-from gateway.mapping.decoder import Decoder
-from gateway.mapping.model import Model, OptionsError
-from gateway.mapping.point import names_in
-from gateway.mapping.profile import Profile
-from gateway.mapping.schema import OptionSpec
-from gateway.model.points import Group, Kind, PointInfo
-
-Json = dict[str, Any]
+from gateway.mapping.model import OptionsError
+from gateway.mapping.summary import Json, details, line_facts, outline, tables
 
 
 def models(
@@ -37,92 +29,15 @@ def models(
     if model is None:
         if option:
             raise Misuse("--option needs a MODEL")
-        (print_json if as_json else _print_list)([_outline(catalog.model(each)) for each in catalog.ids])
+        (print_json if as_json else _print_list)([outline(catalog.model(each)) for each in catalog.ids])
     elif fold(model) in catalog.ids:
         given = {name: value for name, _, value in (each.partition("=") for each in option or ())}
-        (print_json if as_json else _print_model)(_details(catalog.model(fold(model)), given))
+        try:
+            (print_json if as_json else _print_model)(details(catalog.model(fold(model)), given))
+        except OptionsError as error:
+            raise Misuse(str(error)) from None
     else:
         raise Misuse(f"unknown model {shown(model)}; {nearest(model, catalog.ids)}")
-
-
-def _outline(model: Model) -> Json:
-    return {
-        "id": model.id,
-        "vendor": model.vendor,
-        "product": model.product,
-        "description": model.spec.description,
-        "factory_line": str(model.factory_line),
-        "bauds": model.line.bauds,
-        "formats": [each.upper() for each in model.line.formats],
-        "addresses": model.line.addresses,
-        "options": {
-            name: {"description": option.description, "choices": _choices(option), "default": option.default}
-            for name, option in model.options.items()
-        },
-    }
-
-
-def _choices(option: OptionSpec) -> list[str]:
-    return [str(choice) for choice in option.choices] or ["true", "false"]
-
-
-def _details(model: Model, given: Mapping[str, str]) -> Json:
-    """A point is described for every set of options that `given` leaves open, and shows what they all share."""
-    open_options = {name: _choices(option) for name, option in model.options.items() if name not in given}
-    try:
-        profiles = [
-            model.profile({**given, **dict(zip(open_options, values, strict=True))})
-            for values in itertools.product(*open_options.values())
-        ]
-    except OptionsError as error:
-        raise Misuse(str(error)) from None
-    variants: dict[str, list[tuple[Profile, PointInfo]]] = {}
-    for profile in profiles:
-        for name, info in profile.describe(Decoder(profile).exact).items():
-            variants.setdefault(name, []).append((profile, info))
-    return _outline(model) | {
-        "points": {name: _point(found, len(found) == len(profiles)) for name, found in variants.items()},
-        "commands": {
-            name: {"description": command.description, "access": str(command.access)}
-            for name, command in profiles[0].commands.items()
-        },
-    }
-
-
-def _point(variants: Sequence[tuple[Profile, PointInfo]], always_there: bool) -> Json:
-    profile, info = variants[0]
-    point = profile.points.get(info.name)
-    ranges = {(each.minimum, each.maximum) for _, each in variants}
-    minimum, maximum = ranges.pop() if len(ranges) == 1 else (None, None)
-    bounds = point.spec.range if point and maximum is None else None
-    return {
-        "description": info.description,
-        "group": info.group,
-        "kind": info.kind,
-        "unit": info.unit,
-        "unit_point": info.unit_point,
-        "writable": info.writable,
-        "access": str(info.access) if info.writable else None,
-        "minimum": minimum,
-        "maximum": maximum,
-        "range_depends_on": sorted(_origins(profile, names_in(*bounds or ()))),
-        "step": info.step if all(each.step == info.step for _, each in variants) else None,
-        "choices": list(info.choices.values()),
-        "only_with": point.spec.when.text if point and point.spec.when and not always_there else None,
-    }
-
-
-def _origins(profile: Profile, names: Iterable[str]) -> set[str]:
-    """The options and published points behind the names in a formula."""
-    origins = set()
-    pending, seen = set(names), set()
-    while pending:
-        seen.add(name := pending.pop())
-        if (point := profile.points.get(name)) and point.spec.hidden:
-            pending |= point.inputs - seen
-        else:
-            origins.add(name)
-    return origins
 
 
 def _print_list(outlines: list[Json]) -> None:
@@ -136,43 +51,7 @@ def _print_list(outlines: list[Json]) -> None:
 
 
 def _print_model(model: Json) -> None:
-    print(f"{model['id']}: {model['vendor']} {model['product']}\n{model['description']}")
-    print(f"Line: {one_of(model['bauds'])} baud; {one_of(model['formats'])}; factory setting {model['factory_line']}")
-    print("Addresses: {} to {}".format(*model["addresses"]))
-    options = [
-        (name, ", ".join(option["choices"]), option["default"] or "required", option["description"])
-        for name, option in model["options"].items()
-    ]
-    _print_section(("option", "values", "default", "description"), options)
-    for group in Group:
-        rows = [_point_row(name, point) for name, point in model["points"].items() if point["group"] is group]
-        _print_section((group, "unit", "write", "values", "description"), rows)
-    commands = [(name, command["access"], command["description"]) for name, command in model["commands"].items()]
-    _print_section(("command", "access", "description"), commands)
-
-
-def _print_section(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    if rows:
+    print(f"{model['id']}: {model['vendor']} {model['product']}", model["description"], *line_facts(model), sep="\n")
+    for header, rows in tables(model):
         print()
         print_table(header, rows, widest=36)
-
-
-def _point_row(name: str, point: Json) -> tuple[object, ...]:
-    unit = point["unit"] or (f"by {point['unit_point']}" if point["unit_point"] else None)
-    condition = f" (only if {point['only_with']})" if point["only_with"] else ""
-    return name, unit, point["access"], _values(point), point["description"] + condition
-
-
-def _values(point: Json) -> str:
-    if point["kind"] is Kind.FLAG:
-        return "true, false"
-    if point["choices"]:
-        return ", ".join(map(str, point["choices"]))
-    parts = []
-    if point["maximum"] is not None:
-        parts.append(f"{point['minimum']:.12g} to {point['maximum']:.12g}")
-    elif point["range_depends_on"]:
-        parts.append(f"range by {', '.join(point['range_depends_on'])}")
-    if point["step"]:
-        parts.append(f"step {point['step']:.12g}")
-    return "; ".join(parts)
