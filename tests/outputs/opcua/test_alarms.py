@@ -167,3 +167,15 @@ async def test_asyncuas_own_filters_get_the_alarms(client, site):
     await eventually(lambda: plain.events and alarms.events)
     assert plain.events[0].Message.Text == "air1: The meter does not answer"
     assert alarms.events[0].NodeId == ua.NodeId("air1/Alarms/Offline", 2)
+
+
+async def test_a_comment_acknowledges_nothing_and_one_item_can_be_refreshed(client, site):
+    events = await listen(client, ["", "EventId", "AckedState/Id", "Comment"])
+    site.lose("air1")
+    ((condition, event_id, *_),) = await events.drain()
+    await client.get_node(condition).call_method("0:AddComment", event_id, ua.LocalizedText("cable cut"))
+    (commented,) = await events.drain()
+    assert commented[2:] == [False, ua.LocalizedText("cable cut")]
+    (item,), _ = await client.nodes.server.call_method("0:GetMonitoredItems", events.id)
+    await client.get_node(Ids.ConditionType).call_method("0:ConditionRefresh2", events.id, item)
+    assert (await events.drain())[1:-1] == [commented]

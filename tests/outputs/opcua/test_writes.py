@@ -6,6 +6,7 @@ from asyncua import ua
 
 from gateway.model.access import Access, Caller
 from gateway.model.writes import ErrorCode, WriteError, WriteResult
+from gateway.outputs.opcua.stack import limits
 from tests.support.opcua import ManualSubscription, ask, node, open_server, users, write
 from tests.support.tools import eventually
 
@@ -168,3 +169,15 @@ async def test_a_slow_write_stalls_no_subscription_and_shows_nothing_early(clien
     site.writer.gate.set()
     assert await writing == ["Good"]
     assert await subscription.values() == [7]
+
+
+async def test_a_flood_of_writes_is_refused_and_none_can_be_cancelled(client, site, monkeypatch):
+    monkeypatch.setattr(limits, "RUNNING_REQUESTS", 2)
+    site.writer.gate.clear()
+    waiting = asyncio.gather(write(client, air1__alarm_high=1), write(client, air1__alarm_high=2))
+    await eventually(lambda: len(site.writer.calls) == 2)
+    with pytest.raises(ua.uaerrors.BadServerTooBusy):
+        await write(client, air1__alarm_high=3)
+    assert (await ask(client, ua.CancelRequest())).Parameters.CancelCount == 0
+    site.writer.gate.set()
+    assert await waiting == [["Good"], ["Good"]]

@@ -83,4 +83,10 @@ async def test_the_published_operation_limits_are_enforced(client):
 
 
 async def test_a_client_can_load_the_type_definitions(client):
-    assert "DeviceHealthEnumeration" in await client.load_enums()
+    assert "DeviceHealthEnumeration" in await client.load_data_type_definitions(overwrite_existing=True)
+
+
+async def test_a_registered_node_is_read_like_any_other(client):
+    (registered,) = await client.register_nodes([node(client, "air1.alarm_high")])
+    assert await registered.read_value() == 500
+    await client.unregister_nodes([registered])
