@@ -1,7 +1,7 @@
 """Which model a device is, and with which options, by the reads that the mappings declare."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
 from gateway.bus.exchange import NoReplyError, RejectedError
@@ -16,6 +16,8 @@ from gateway.mapping.schema import OptionSpec, ProbeSpec
 
 READ_HOLDING = 3
 """The function that nearly every device has. Some ignore one that they lack, where they should refuse it."""
+_LONGEST_KNOCK = 4
+"""Every silent address costs the time that the reply would have taken."""
 _NO_SUCH_REGISTERS = (1, 2, 3)
 _NOBODY_BEHIND_GATEWAY = (0x0A, 0x0B)
 
@@ -54,6 +56,7 @@ class Examination:
         """One read, which shows a device by its data or its exception. The likeliest model answers it with data."""
         reads = (_read_of(model, probe) for model in self._models for probe in _probes(model) if not probe.refused)
         read = next((each for each in reads if each.function == READ_HOLDING), Read(READ_HOLDING, 0, 1))
+        read = replace(read, count=min(read.count, _LONGEST_KNOCK))
         outcome = await self._try(read, 1)
         if outcome in (Miss.DAMAGED, Miss.FAILED):
             outcome = await self._try(read, TRIES - 1)

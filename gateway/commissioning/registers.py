@@ -15,7 +15,7 @@ MAX_READ = 125
 
 _BAD_RANGE = (2, 3)
 _LARGEST_COUNT = 10**13
-_SMALLEST_FLOAT, _LARGEST_FLOAT = Fraction(1, 10**6), 10**10
+_SMALLEST_FLOAT, _LARGEST_FLOAT = 1e-6, 1e10
 
 _WIDE_TYPES = ("uint32", "int32", "float32", "uint48", "int48", "uint64", "int64", "float64")
 _LAYOUTS = {
@@ -86,7 +86,7 @@ def decodings(words: Words, address: int) -> dict[str, int | float | str]:
 def _is_plausible(value: int | Fraction, layout: Field) -> bool:
     """A signed type is shown only where it differs from the unsigned one."""
     if layout.is_float:
-        return _SMALLEST_FLOAT <= abs(value) <= _LARGEST_FLOAT
+        return _SMALLEST_FLOAT <= abs(float(value)) <= _LARGEST_FLOAT
     if layout.type.startswith("int"):
         return -_LARGEST_COUNT < value < 0
     return layout.count <= 2 or 0 < value < _LARGEST_COUNT
