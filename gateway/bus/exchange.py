@@ -8,7 +8,7 @@ MAX_RECEIVED = 2048
 """Room for an echo, several late replies and the reply itself."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Answer:
     words: tuple[int, ...]  # empty for a write
     at: float  # on the event loop's clock
@@ -37,21 +37,15 @@ class Exchange:
     def __init__(self, request: Request, expect_echo: bool) -> None:
         self.request = request
         self.received = b""
-        self._expect_echo = expect_echo
+        self.echoed = False
+        self.heard = b""  # what came after the echo; anything before it cannot answer this request
+        # The reply to function 05 or 06 equals its request, so there only the expectation tells the two apart.
+        self._echo_shows = expect_echo or len(request.frame) != request.reply_length
 
     def receive(self, data: bytes) -> None:
-        self.received += data[: MAX_RECEIVED - len(self.received)]
-
-    @property
-    def echoed(self) -> bool:
-        """The reply to function 05 or 06 equals its request, so there only the expectation tells the two apart."""
-        frame = self.request.frame
-        return (self._expect_echo or len(frame) != self.request.reply_length) and frame in self.received
-
-    @property
-    def heard(self) -> bytes:
-        """What came after the echo. Anything before it cannot answer this request."""
-        return self.received.partition(self.request.frame)[2] if self.echoed else self.received
+        self.received = self.heard = (self.received + data)[:MAX_RECEIVED]
+        if self._echo_shows and self.request.frame in self.received:
+            self.echoed, self.heard = True, self.received.partition(self.request.frame)[2]
 
     @property
     def reply_began(self) -> bool:

@@ -50,7 +50,7 @@ class Request:
         return f"{self.frame.hex(' ')}  {self.meaning}"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Reply:
     frame: bytes
 
@@ -99,6 +99,8 @@ def find_reply(request: Request, received: bytes, *, ended: bool = False) -> Rep
     Silence cannot mark the end of a frame, since USB adapters deliver in bursts. Until reception has `ended`, an
     unfinished frame hides whatever looks like a frame inside it.
     """
+    if len(received) == request.reply_length and received.startswith(request.reply_starts) and crc_holds(received):
+        return Reply(received)
     shapes = [(start, request.reply_length) for start in request.reply_starts]
     shapes.append((bytes([request.address, request.function | EXCEPTION_FLAG]), _EXCEPTION_LENGTH))
     for offset, length in sorted((at, length) for start, length in shapes for at in _offsets(received, start)):

@@ -66,7 +66,7 @@ class Master:
         turn = Turn(station, request, priority, max(due, self._loop.time()))
         answer: asyncio.Future[Answer] = self._loop.create_future()
         self._answers[turn] = answer
-        self._schedule.waiting.append(turn)
+        self._schedule.add(turn)
         self._plan_soon()
         try:
             return await answer
@@ -89,9 +89,10 @@ class Master:
 
     def _plan_soon(self) -> None:
         """Not at once: the station that was just answered should get its next request in first."""
-        if self._wake:
+        if isinstance(self._wake, asyncio.TimerHandle):
             self._wake.cancel()
-        self._wake = self._loop.call_soon(self._plan)
+            self._wake = None
+        self._wake = self._wake or self._loop.call_soon(self._plan)
 
     def _plan(self) -> None:
         self._wake = None
@@ -203,9 +204,7 @@ class Master:
         if self.port.is_open:
             self._schedule.heard(now, None)  # an earlier master's exchange may just have ended
             if self._was_down:
-                for turn in self._schedule.waiting:
-                    if turn.priority is Priority.POLL:
-                        turn.due = min(turn.due, now)
+                self._schedule.hasten_polls(now)
         elif self._flight:
             self._finish(self._flight, None, now)
         self._was_down = self.bus.problem is not None

@@ -50,6 +50,17 @@ class Schedule:
     def watch_for_late_reply(self, request: Request, until: float) -> None:
         """RTU has no request id, so no read goes out that this one's reply could pass for."""
         self._overdue_replies[request.reply_starts[0]] = until
+        for turn in self.waiting:
+            turn.due = self._clear_of_late_reply(turn.request, turn.due)
+
+    def add(self, turn: Turn) -> None:
+        turn.due = self._clear_of_late_reply(turn.request, turn.due)
+        self.waiting.append(turn)
+
+    def hasten_polls(self, now: float) -> None:
+        for turn in self.waiting:
+            if turn.priority is Priority.POLL:
+                turn.due = self._clear_of_late_reply(turn.request, min(turn.due, now))
 
     def quiet_before(self, station: Station) -> float:
         if self._speaker:
@@ -58,16 +69,14 @@ class Schedule:
 
     def next(self, now: float) -> tuple[Turn, float] | None:
         """The turn to take and when to ask again. It may start once that time is no later than `now`."""
-        if self._overdue_replies:
-            self._overdue_replies = {start: until for start, until in self._overdue_replies.items() if until > now}
         if not self.waiting:
             return None
-        ready = [turn for turn in self.waiting if self._due(turn) <= now]
+        ready = [turn for turn in self.waiting if turn.due <= now]
         if ready:
             turn = min(ready, key=self._rank)
             return turn, self._heard_at + self.quiet_before(turn.station)
-        turn = min(self.waiting, key=self._due)
-        return turn, self._due(turn)
+        turn = min(self.waiting, key=lambda turn: turn.due)
+        return turn, turn.due
 
     def take(self, turn: Turn, now: float) -> None:
         self.waiting.remove(turn)
@@ -78,10 +87,8 @@ class Schedule:
         elif any(other.priority is not Priority.URGENT and other.due <= now for other in self.waiting):
             self._urgent_lead = min(URGENT_BURST, self._urgent_lead + 1)
 
-    def _due(self, turn: Turn) -> float:
-        if self._overdue_replies:
-            return max(turn.due, self._overdue_replies.get(turn.request.reply_starts[0], turn.due))
-        return turn.due
+    def _clear_of_late_reply(self, request: Request, due: float) -> float:
+        return max(due, self._overdue_replies.get(request.reply_starts[0], due))
 
     def _rank(self, turn: Turn) -> tuple[int, int]:
         if turn.priority is Priority.POLL:

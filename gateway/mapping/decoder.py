@@ -24,6 +24,7 @@ class Decoder:
         self.exact: dict[str, Exact] = dict(profile.options)  # whatever is not bad, in the mapping's units
         self.bits: dict[str, int | str] = {}  # of each point in registers, or the quality that stands for them
         self._units = units or {}
+        self._last: Block | None = None
         self._published: Values = {}
         self._flaws: Qualities = {}
         self._assumed: Mapping[str, Exact] = {}
@@ -31,15 +32,20 @@ class Decoder:
         self._recompute({node.name for node, _ in profile.order})
 
     def update(self, block: Block, words: Sequence[int]) -> set[str]:
-        """Returns the names whose value or quality changed."""
+        """Returns the names that changed bits affect."""
         table = self.registers[block.table]
-        table.update(enumerate(words, block.start))
-        return self._set_bits((point.name, point.field.extract(table)) for point in block.points if point.field)
+        moved = {address: word for address, word in enumerate(words, block.start) if table.get(address) != word}
+        table |= moved
+        # The same block twice running leaves the bits in its other registers as they are.
+        points = {p for address in moved for p in block.points_at[address]} if block is self._last else block.points
+        self._last = block
+        return self._set_bits({point.name: point.field.extract(table) for point in points if point.field})
 
     def forget(self, blocks: Iterable[Block], reason: str, keep: Iterable[Block] = ()) -> set[str]:
         """Makes the blocks' points bad, and all that depends on them."""
         kept = {point for block in keep for point in block.points}
-        return self._set_bits((point.name, reason) for block in blocks for point in block.points if point not in kept)
+        self._last = None
+        return self._set_bits({point.name: reason for block in blocks for point in block.points if point not in kept})
 
     def assuming(self, values: Mapping[str, Exact]) -> "Decoder":
         """A copy in which these points have these values."""
@@ -70,8 +76,8 @@ class Decoder:
         qualities = {name: flaws[name] for name in names if name in flaws} if flaws else {}
         return {name: published[name] for name in names}, qualities
 
-    def _set_bits(self, news: Iterable[tuple[str, int | str]]) -> set[str]:
-        changes = {name: bits for name, bits in news if self.bits.get(name) != bits}
+    def _set_bits(self, news: Mapping[str, int | str]) -> set[str]:
+        changes = {name: bits for name, bits in news.items() if self.bits.get(name) != bits}
         self.bits |= changes
         return self._recompute(set(changes)) if changes else set()
 
@@ -92,19 +98,15 @@ class Decoder:
         return changed
 
     def _recompute(self, stale: set[str]) -> set[str]:
-        changed = self._review_options()
+        changed = stale | self._review_options()
         judge_health = self._health[0] is None
-        for node, inputs in self.profile.order:
-            name = node.name
-            if name in stale or not changed.isdisjoint(inputs):
-                before = self.exact.get(name), self._flaws.get(name)
-                if isinstance(node, Condition):
-                    self._judge(node)
-                    judge_health = True
-                else:
-                    self._decode(node)
-                if before != (self.exact.get(name), self._flaws.get(name)):
-                    changed.add(name)
+        for node in self.profile.affected_by(frozenset(changed)):
+            changed.add(node.name)
+            if isinstance(node, Condition):
+                self._judge(node)
+                judge_health = True
+            else:
+                self._decode(node)
         if judge_health:
             self._health = self._worst_health()
         return changed

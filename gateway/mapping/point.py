@@ -124,7 +124,8 @@ class Point:
             if raw not in spec.choices:
                 raise BadValueError(quality.UNKNOWN_CODE)
             return spec.choices[int(raw)]
-        value = self.scale(scope) * raw
+        scale = self.scale(scope)
+        value = Fraction(raw * scale.numerator, scale.denominator)
         return value + self.offset(scope) if spec.offset else value
 
     def derive(self, formula: Expression, scope: Scope) -> Exact:
@@ -154,10 +155,11 @@ class Point:
         """The one place where a number is rounded. Raises BadValueError if no float holds it."""
         if isinstance(value, str) or self.kind is Kind.FLAG:
             return value if isinstance(value, str) else bool(value)
-        if not unit and value.denominator == 1 and (self.info.integer or self.spec.choices):
-            return int(value)
+        numerator, denominator = (self._in_unit(value, unit) if unit else value).as_integer_ratio()
+        if denominator == 1 and not unit and (self.info.integer or self.spec.choices):
+            return numerator
         try:
-            return float(self._in_unit(value, unit))
+            return numerator / denominator
         except OverflowError:
             raise BadValueError(quality.NOT_A_NUMBER) from None
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 HEALTH = "health"
 ACCUMULATED = "total_accumulated"
 DEFAULT_BURST = 20
+CACHED = 256
 EEPROM_DAYS = 3650
 
 _HEALTH_INFO = PointInfo(
@@ -60,6 +61,7 @@ class Profile:
     model: "Model"
     options: Mapping[str, Exact]
     _descriptions: dict[object, Mapping[str, PointInfo]] = field(default_factory=dict, compare=False, repr=False)
+    _affected: dict[object, tuple[Point | Condition, ...]] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def spec(self) -> MappingSpec:
@@ -107,6 +109,19 @@ class Profile:
         inputs |= {each.name: each.spec.when.names for each in self.conditions}
         graph = TopologicalSorter({name: sorted(names) for name, names in inputs.items()})
         return tuple((nodes[name], inputs[name]) for name in graph.static_order() if name in nodes)
+
+    def affected_by(self, names: frozenset[str]) -> tuple[Point | Condition, ...]:
+        """These and all that depends on them, in order."""
+        if names not in self._affected:
+            if len(self._affected) > CACHED:
+                self._affected.clear()
+            reached, nodes = set(names), []
+            for node, inputs in self.order:
+                if node.name in names or not reached.isdisjoint(inputs):
+                    reached.add(node.name)
+                    nodes.append(node)
+            self._affected[names] = tuple(nodes)
+        return self._affected[names]
 
     def sources(self, names: Iterable[str]) -> frozenset[str]:
         """The points in registers that these names rest on, themselves included."""
@@ -177,7 +192,7 @@ class Profile:
         scope, units = scope or self.options, units or {}
         key = (tuple(scope.get(name) for name in sorted(self.limit_inputs)), tuple(sorted(units.items())))
         if key not in self._descriptions:
-            if len(self._descriptions) > 64:
+            if len(self._descriptions) > CACHED:
                 self._descriptions.clear()
             points = {name: self.points[name].describe(scope, units.get(name)) for name in self.reading_names}
             if self.spec.totals:

@@ -1,7 +1,8 @@
 """The fewest block reads that fetch a set of points within a model's limits."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from gateway.bus.frames import Request, read_request
 from gateway.mapping.field import Table
@@ -11,13 +12,18 @@ from gateway.mapping.schema import RegistersSpec, TableSpec
 _USUAL_FUNCTIONS: dict[Table, int] = {"holding": 3, "input": 4}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Block:
     table: Table
     function: int
     start: int
     count: int
     points: tuple[Point, ...]
+
+    @cached_property
+    def points_at(self) -> Mapping[int, list[Point]]:
+        addresses = range(self.start, self.start + self.count)
+        return {address: [p for p in self.points if p.field and address in p.field.addresses] for address in addresses}
 
     def request(self, address: int) -> Request:
         return read_request(address, self.function, self.start, self.count)

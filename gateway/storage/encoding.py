@@ -4,6 +4,8 @@ import json
 import zlib
 from typing import Any
 
+import pydantic_core
+
 to_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -14,6 +16,11 @@ class Damaged(Exception):
 def seal(value: object) -> bytes:
     """A CRC-32 in hex, a space and the JSON, all in ASCII on one line."""
     return _with_checksum(to_json(value).encode())
+
+
+def seal_plain(value: object) -> bytes:
+    """`seal` for valid Unicode and finite numbers alone, in UTF-8, at a fraction of the cost."""
+    return _with_checksum(pydantic_core.to_json(value))
 
 
 def unseal(sealed: object) -> Any:

@@ -19,7 +19,7 @@ from pathlib import Path
 
 from gateway.storage.alarms import Alarms
 from gateway.storage.directory import Directory, set_aside, sync
-from gateway.storage.encoding import Damaged, seal, unseal
+from gateway.storage.encoding import Damaged, seal_plain, unseal
 from gateway.storage.errors import DataLost, StorageError, failure
 from gateway.storage.formats import JOURNAL_HEADER, JOURNAL_VERSION, journal_files
 from gateway.storage.records import Layout, Record, layout_of
@@ -158,7 +158,7 @@ class Journal:
 
     def _write_line(self, item: object) -> None:
         if self._file:
-            self._write(seal(item) + b"\n")
+            self._write(seal_plain(item) + b"\n")
 
     def _write(self, data: bytes) -> None:
         assert self._file

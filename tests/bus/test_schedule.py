@@ -17,7 +17,7 @@ class Bench:
 
     def ask(self, name, priority=Priority.POLL, due=0.0, count=1):
         station = self.stations[name]
-        self.schedule.waiting.append(Turn(station, read_request(station.address, 3, 0, count), priority, due))
+        self.schedule.add(Turn(station, read_request(station.address, 3, 0, count), priority, due))
 
     def run(self, exchanges, again=()):
         transcript = []
