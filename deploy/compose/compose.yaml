@@ -43,7 +43,7 @@ services:
     volumes:
       - ./broker:/mosquitto/config:ro
       - messages:/mosquitto/data
-    tmpfs: ["/mosquitto/private:mode=1777"]
+    tmpfs: [/tmp]
     ports:
       - ${MQTT_ADDRESS:-127.0.0.1}:1883:1883
 

@@ -1,5 +1,5 @@
 # Simulated meters, a broker and the gateway: `docker compose up --build`, then http://127.0.0.1:8080/
-# Nothing asks for a login, so every port is published on loopback only. Nothing is kept.
+# Nothing asks for a login, so every port is published on loopback only. `docker compose down -v` removes it all.
 
 x-flowgw: &flowgw
   build: ../..
@@ -7,7 +7,6 @@ x-flowgw: &flowgw
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   volumes: ["./site.yaml:/etc/flowgw/site.yaml:ro"]
-  tmpfs: ["/var/lib/flowgw:mode=1777"]
 
 services:
   gateway:

@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import subprocess
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -25,12 +26,12 @@ DATA = {
 
 
 def start_script(folder, port, passwords):
-    for part in ("secrets", "config", "data", "private"):
+    for part in ("secrets", "config", "data"):
         (folder / part).mkdir()
     for account, password in passwords.items():
         (folder / "secrets" / f"mqtt_{account}").write_text(f"{password}\r\n")
     for source in (DEPLOY / "compose" / "broker").iterdir():
-        text = source.read_text().replace("/mosquitto/", f"{folder}/").replace("/run/", f"{folder}/")
+        text = re.sub("/(mosquitto|run|tmp)/", f"{folder}/", source.read_text())
         text = text.replace("listener 1883", f"user {getpass.getuser()}\nlistener {port} 127.0.0.1")
         (folder / "config" / source.name).write_text(text)
     path = f"{os.environ['PATH']}{os.pathsep}{Path(require('mosquitto')).parent}"

@@ -3,7 +3,7 @@
 set -eu
 umask 077  # mosquitto wants its passwords and ACL to be its own, and private
 
-: >/mosquitto/private/passwords
+: >/tmp/passwords
 for secret in /run/secrets/mqtt_*; do
     password=$(head -n 1 "$secret" | tr -d '\r')
     if [ -z "$password" ]; then
@@ -12,8 +12,8 @@ for secret in /run/secrets/mqtt_*; do
     fi
     # At its prompts: -b would show the password in the process list, and -U cuts one short at a colon.
     printf '%s\n' "$password" "$password" |
-        mosquitto_passwd /mosquitto/private/passwords "${secret##*/mqtt_}" >/dev/null
+        mosquitto_passwd /tmp/passwords "${secret##*/mqtt_}" >/dev/null
 done
-cat /mosquitto/config/acl >/mosquitto/private/acl
+cat /mosquitto/config/acl >/tmp/acl
 
 exec mosquitto -c /mosquitto/config/mosquitto.conf
