@@ -18,7 +18,7 @@ from random import Random
 from benchmarks.soak import site
 from benchmarks.soak.chaos import Chaos
 from benchmarks.soak.judge import Judge
-from benchmarks.soak.rig import Gateway, MqttClient, OpcUaClient
+from benchmarks.soak.rig import Gateway, GatewayDownError, MqttClient, OpcUaClient
 from gateway.model.reading import iso_time, now_ms
 from tests.support.plant import Plant
 from tests.support.tools import free_port
@@ -33,7 +33,7 @@ LEAST_STRETCH = 300.0
 
 async def soak(plant, seed, seconds, log):
     def diary(line):
-        print(line if line[:1].isdigit() else f"{iso_time(now_ms())} soak: {line}", file=log, flush=True)
+        print(f"{iso_time(now_ms())} soak: {line}", file=log)
 
     listen = f"127.0.0.1:{free_port()}"
     opcua = {"listen": listen, "allow_unencrypted": True, "anonymous": "read"}
@@ -43,7 +43,7 @@ async def soak(plant, seed, seconds, log):
         site.prepare(name, meter, Random(f"{seed} {name}"), seconds)
     for line in plant.lines.values():
         line.observer = judge.observe
-    gateway, mqtt = Gateway(plant, judge, diary), MqttClient(plant, judge)
+    gateway, mqtt = Gateway(plant, judge, log), MqttClient(plant, judge)
     chaos = Chaos(plant, gateway, mqtt, judge, diary)
 
     async def watch():
@@ -68,6 +68,8 @@ async def soak(plant, seed, seconds, log):
             await asyncio.sleep(0.5)
             for watcher in watchers:
                 watcher.cancel()
+    except* GatewayDownError as errors:
+        judge.find("gateway down", errors.exceptions[0])
     finally:
         await gateway.end(signal.SIGKILL)
     judge.close()
@@ -131,7 +133,7 @@ def main():
     sys.setswitchinterval(0.001)  # the lines' threads have to reply on time
     with (
         tempfile.TemporaryDirectory(prefix="flowgw-soak-") as folder,
-        arguments.log.open("w") as log,
+        arguments.log.open("w", buffering=1) as log,
         Plant(Path(folder)) as plant,
     ):
         report = asyncio.run(soak(plant, arguments.seed, arguments.minutes * 60, log))

@@ -16,6 +16,7 @@ WRITE_FAULT_RATE = 0.3
 LATEST_REPLY = 0.9
 """Seconds, within the default `late_reply` of 1 s."""
 EVENT_GAP = 1.5
+"""The mean. An event keeps a meter for 45 s at most, so some meter is always free."""
 DISK_RECOVERY = 15.0
 
 

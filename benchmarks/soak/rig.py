@@ -13,36 +13,46 @@ from asyncua import Client, ua
 from tests.support.cli import FLOWGW
 
 OPCUA_POINTS = ("flow_rate", "total_forward")
+START_TIMEOUT = 60.0
+
+
+class GatewayDownError(Exception):
+    """It has died, or does not start. That ends the run."""
 
 
 class Gateway:
     """`flowgw run`. Its log goes through a pipe, so that a full disk does not silence it."""
 
-    def __init__(self, plant, judge, diary):
-        self._plant, self._judge, self._diary = plant, judge, diary
+    def __init__(self, plant, judge, log):
+        self._plant, self._judge, self._log = plant, judge, log
         self.process = None
         self.is_up = False  # it has started, and handles signals
         self.samples = []  # of this process: time, MB resident, descriptors, CPU seconds
-        self._reading_log = None
+        self._reading_log = self._started_at = None
+        self._last_line = ""
 
     async def start(self):
         self.process = await asyncio.create_subprocess_exec(
             *FLOWGW, "run", self._plant.path, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
         )
-        self.samples = []
+        self.samples, self._started_at = [], time.monotonic()
         self._reading_log = asyncio.create_task(self._read_log())
-        self._reading_log.add_done_callback(self._died)
 
     async def end(self, number):
         """Returns its exit code."""
-        self._reading_log.remove_done_callback(self._died)
+        self._started_at = None
         with suppress(ProcessLookupError):
             self.process.send_signal(number)
-        await self._reading_log
+        await asyncio.wait([self._reading_log])
         self.is_up = False
         return await self.process.wait()
 
     def sample(self):
+        """Raises GatewayDownError."""
+        if self._started_at is None:
+            return
+        if self._reading_log.done() or (not self.is_up and time.monotonic() - self._started_at > START_TIMEOUT):
+            raise GatewayDownError(f"its last words: {self._last_line}")
         if self.is_up:
             with suppress(psutil.Error):
                 process = psutil.Process(self.process.pid)
@@ -51,15 +61,11 @@ class Gateway:
 
     async def _read_log(self):
         async for data in self.process.stdout:
-            line = data.decode().rstrip()
-            self._diary(line)
+            line = self._last_line = data.decode().rstrip()
+            print(line, file=self._log)
             self.is_up |= " runs " in line
             if "Traceback" in line or "internal error" in line:
                 self._judge.find("internal error", line)
-
-    def _died(self, _):
-        self.is_up = False
-        self._judge.find("gateway died", "see the log")
 
 
 class MqttClient:

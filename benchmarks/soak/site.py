@@ -72,7 +72,7 @@ SOCKET = {"port": "socket://"}
 LINES = {
     "air": ({}, [TRX] * 4),
     "air_echo": ({"echo": True}, [TRX] * 4),
-    "gas": ({}, [UX] * 3),
+    "gas": ({}, [UX] * 3),  # a little more than the line can carry
     "gas_socket": (SOCKET, [UX] * 3),
     "liquid": ({}, [SFC3000, UCF006] * 4),
     "liquid_echo": ({"echo": True}, [SFC3000, UCF006] * 4),
