@@ -1,6 +1,5 @@
 """What the command line may do with a meter that this process polls."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -62,7 +61,7 @@ class LocalAccess:
             return WriteResult()
 
         try:
-            await asyncio.shield(meter.perform(job))  # the meter's task sets a result, wanted or not
+            await meter.perform(job)
         except WriteError as error:
             if error.code is not ErrorCode.DEVICE_OFFLINE:
                 raise

@@ -86,12 +86,12 @@ class Gateway:
         self.storage.log.limit = site.log_limit
 
         outputs = [section for section in OUTPUTS if getattr(site, section) != getattr(old, section)]
-        await self._tasks.stop(*outputs)
-        for section in outputs:
-            self._start_output(section)
         buses = [name for name in {**old.buses, **site.buses} if old.buses.get(name) != site.buses.get(name)]
         await self._stop_lines([name for name in buses if name in old.buses])
+        await self._tasks.stop(*outputs)
         self._remove_outdated(old)
+        for section in outputs:
+            self._start_output(section)
         self._start_lines({name: site.buses[name] for name in buses if name in site.buses})
         logger.info("reloaded; changed: %s", ", ".join([*buses, *outputs]) or "no bus and no output")
 
@@ -145,6 +145,7 @@ async def serve(site: Site) -> None:
     _warn_about(site)
     async with Gateway(site) as gateway:
         gc.collect()
+        gc.set_threshold(2000, 10, 100)  # a full collection stops the buses, for long under many subscriptions
         gc.freeze()  # what exists now stays, and looking through it again would pause the buses
         meters, outputs = len(gateway.store.devices), ", ".join(gateway.store.outputs) or "none"
         logger.info("flowgw %s runs %s: meters: %d, outputs: %s", __version__, site.name, meters, outputs)

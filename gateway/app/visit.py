@@ -9,7 +9,6 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmana
 from pathlib import Path
 
 from gateway.app.access import LocalAccess, target_of
-from gateway.commissioning.rivals import find_rival
 from gateway.config.site import BusConfig, Site
 from gateway.meter.line import Line
 from gateway.meter.service import WriteService
@@ -61,8 +60,6 @@ async def _stand_in(site: Site, bus: BusConfig, name: str) -> AsyncIterator[Loca
     """The gateway's own parts, for one meter. Its readings enter the log, so the next gateway publishes them."""
     store = LiveStore()
     with _storage(site, store) as storage:
-        if rival := await find_rival(bus.port):
-            raise WriteError(ErrorCode.BUSY, rival)
         line = Line(bus, store, storage)
         writer = WriteService(line.meters, storage)
         first = _FirstReading()

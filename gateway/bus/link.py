@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 import serial
 from serial_asyncio import SerialTransport
 
+from gateway.bus.rivals import has_rival
 from gateway.model.line import LineSettings
 
 CONNECT_TIMEOUT = 5.0
@@ -68,9 +69,11 @@ def _settings(port: str, line: LineSettings) -> dict[str, Any]:
 
 async def _connect(url: str, protocol: asyncio.Protocol) -> asyncio.Transport:
     parts = urlsplit(url)
+    host, port = parts.hostname or "", parts.port or 0
     async with asyncio.timeout(CONNECT_TIMEOUT):
-        loop = asyncio.get_running_loop()
-        transport, _ = await loop.create_connection(lambda: protocol, parts.hostname or "", parts.port or 0)
+        if await asyncio.to_thread(has_rival, host, port):
+            raise LinkError(f"another program on this machine is connected to {url}; a line has only one master")
+        transport, _ = await asyncio.get_running_loop().create_connection(lambda: protocol, host, port)
     transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     return transport
 

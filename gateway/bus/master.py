@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from gateway.bus.exchange import Answer, Exchange, ExchangeError, NoReplyError, NotSentError, RejectedError
@@ -38,12 +38,13 @@ class _Flight:
 
 
 class Master:
-    """Open its `port`, or run `port.keep_open()`, and then `ask`."""
+    """Run its `port.keep_open()`, and `ask`."""
 
     def __init__(self, bus: Bus, *, echo: bool = False, extra_timeout: float = 0.03, late_reply: float = 1.0) -> None:
         self.bus = bus
         self.port = Port(bus, self._receive, self._port_changed)
         self.busy_time = 0.0  # seconds spent in exchanges and their quiet times
+        self.tap: Callable[[bytes], None] | None = None  # is shown every byte that arrives
         self._echo_configured = self._echoes = echo
         self._extra_timeout = extra_timeout
         self._late_reply = late_reply
@@ -130,6 +131,8 @@ class Master:
         trace.debug("%s > %s", self.bus.name, request)
 
     def _receive(self, data: bytes, now: float) -> None:
+        if self.tap:
+            self.tap(data)
         if flight := self._flight:
             if len(flight.exchange.received) < len(flight.turn.request.frame) + 2 * flight.turn.request.reply_length:
                 flight.heard_at = now  # endless noise must not put the timeout off for ever

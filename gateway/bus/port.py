@@ -30,35 +30,17 @@ class Port(asyncio.Protocol):
     def is_open(self) -> bool:
         return self._transport is not None
 
-    async def open(self) -> None:
-        """Raises LinkError."""
-        self._closed.clear()
-        self._loss = None
-        self._transport = await open_link(self._bus.port, self._bus.line, self)
-        self._active_at = self._loop.time()
-        self._report(None)
-
-    async def close(self) -> None:
-        if self._transport:
-            self._transport.abort()
-            await self._closed.wait()
-        self._bus.is_open = False
-
     async def keep_open(self) -> None:
         try:
             while True:
                 attempted = self._loop.time()
-                try:
-                    await self.open()
-                except LinkError as error:
-                    self._report(str(error))
-                else:
-                    await self._closed.wait()
-                    if self._loss:
-                        self._report(self._loss)
+                await self._serve_link()
                 await asyncio.sleep(attempted + REOPEN_INTERVAL - self._loop.time())
         finally:
-            await self.close()
+            if self._transport:
+                self._transport.abort()
+                await self._closed.wait()
+            self._bus.is_open = False
 
     def send(self, frame: bytes, line: LineSettings) -> None:
         """Raises LinkError if the port does not take these line settings."""
@@ -85,6 +67,21 @@ class Port(asyncio.Protocol):
         self._transport = None
         self._closed.set()
         self._on_change()
+
+    async def _serve_link(self) -> None:
+        self._closed.clear()
+        self._loss = None
+        try:
+            transport = await open_link(self._bus.port, self._bus.line, self)
+        except LinkError as error:
+            self._report(str(error))
+            return
+        if not self._closed.is_set():
+            self._transport, self._active_at = transport, self._loop.time()
+            self._report(None)
+            await self._closed.wait()
+        if self._loss:
+            self._report(self._loss)
 
     def _report(self, problem: str | None) -> None:
         bus = self._bus

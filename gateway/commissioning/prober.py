@@ -10,7 +10,6 @@ from gateway.bus.frames import Request
 from gateway.bus.link import LinkError
 from gateway.bus.master import Master
 from gateway.bus.station import Station, Timing
-from gateway.commissioning.rivals import find_rival
 from gateway.model.line import LineSettings
 from gateway.model.store import Bus
 
@@ -28,20 +27,12 @@ def slowest(timings: Iterable[Timing]) -> Timing:
     return Timing(*map(max, zip(*map(astuple, timings), strict=True)))
 
 
-class _AttentiveMaster(Master):
-    """Keeps what the line has delivered, asked for or not."""
-
-    delivered = b""
-
-    def _receive(self, data: bytes, now: float) -> None:
-        self.delivered = (self.delivered + data)[-1024:]
-        super()._receive(data, now)
-
-
 class Prober:
-    def __init__(self, master: _AttentiveMaster, timing: Timing) -> None:
+    def __init__(self, master: Master, timing: Timing) -> None:
         self.echoes = False
+        self.delivered = b""  # since the last request, asked for or not
         self._master = master
+        master.tap = self._keep
         self._station = Station(0, master.bus.line, timing)
         self._after_silence = False
 
@@ -57,17 +48,20 @@ class Prober:
                 continue
         return await self._ask_once(request)
 
+    def _keep(self, data: bytes) -> None:
+        self.delivered = (self.delivered + data)[-1024:]
+
     async def _ask_once(self, request: Request) -> Answer:
         master, timing = self._master, self._station.timing
         if request.address != self._station.address:
             self._station = Station(request.address, self._station.line, timing)
         if self._after_silence:  # the line was quiet for all of that wait
             self._station.timing = replace(timing, quiet=max(0.0, timing.quiet - timing.reply))
-        master.delivered, self._after_silence = b"", False
+        self.delivered, self._after_silence = b"", False
         try:
             return await master.ask(self._station, request)
         except NoReplyError as error:
-            if master.delivered not in (b"", request.frame):
+            if self.delivered not in (b"", request.frame):
                 raise
             self._after_silence = True
             raise SilenceError(str(error)) from None
@@ -75,16 +69,15 @@ class Prober:
             raise LinkError(str(error)) from None
         finally:
             self._station.timing = timing
-            self.echoes |= request.frame in master.delivered
+            self.echoes |= request.frame in self.delivered
 
 
 @asynccontextmanager
 async def open_prober(port: str, line: LineSettings, timing: Timing, extra_timeout: float) -> AsyncIterator[Prober]:
     """Raises LinkError, also if the line has a master already."""
-    if rival := await find_rival(port):
-        raise LinkError(rival)
     bus = Bus(port, port, line)
-    master = _AttentiveMaster(bus, extra_timeout=extra_timeout)
+    master = Master(bus, extra_timeout=extra_timeout)
+    prober = Prober(master, timing)
     keeper = asyncio.create_task(master.port.keep_open())
     try:
         while not (bus.is_open or bus.problem):
@@ -92,11 +85,11 @@ async def open_prober(port: str, line: LineSettings, timing: Timing, extra_timeo
         await asyncio.sleep(0 if bus.problem else LISTEN)
         if bus.problem:
             raise LinkError(bus.problem)
-        if len(master.delivered) >= SHORTEST_FRAME:
+        if len(prober.delivered) >= SHORTEST_FRAME:
             raise LinkError(
                 f"{port} is not quiet, so nothing was sent; look for another master or missing bias resistors"
             )
-        yield Prober(master, timing)
+        yield prober
     finally:
         await master.finish_exchange()
         keeper.cancel()

@@ -87,7 +87,7 @@ class Meter:
         self._jobs.append((job, result))
         if self._online and not self._in_job:
             self.contact.withdraw()
-        return await result
+        return await asyncio.shield(result)
 
     def refusal(self) -> WriteError | None:
         """Why no job can run now."""
@@ -104,8 +104,7 @@ class Meter:
     def refuse_queue(self) -> None:
         while self._jobs and (refusal := self.refusal()):
             _, result = self._jobs.popleft()
-            if not result.done():
-                result.set_exception(refusal)
+            result.set_exception(refusal)
 
     async def close_setting_mode(self, priority: Priority, due: float = 0.0) -> None:
         """Raises MeterLostError, and then the mode is still on record."""

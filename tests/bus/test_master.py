@@ -13,7 +13,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from gateway.bus import port
 from gateway.bus.exchange import ExchangeError, NoReplyError, RejectedError
 from gateway.bus.frames import read_request, write_request
-from gateway.bus.link import LinkError
+from gateway.bus.link import LinkError, open_link
 from gateway.bus.master import Master
 from gateway.bus.station import Station, Timing
 from gateway.model.line import LineSettings
@@ -28,13 +28,9 @@ PATIENT = Timing(20, 20, 20, 0, 0.075, 0.031)
 BORE = read_request(1, 3, 0x212, 1)
 
 
-def master_of(path):
-    return Master(Bus("line", str(path), FACTORY), late_reply=0)
-
-
 @asynccontextmanager
 async def kept_open(path):
-    master = master_of(path)
+    master = Master(Bus("line", str(path), FACTORY), late_reply=0)
     keeper = asyncio.create_task(master.port.keep_open())
     yield master
     keeper.cancel()
@@ -125,9 +121,10 @@ async def test_a_port_works_on_a_descriptor_that_select_cannot_take(tmp_path):
             resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
-async def test_a_port_that_cannot_be_opened_says_what_to_do(tmp_path):
+@pytest.mark.parametrize("kind", ["serial", "socket"])
+async def test_a_port_that_cannot_be_opened_says_what_to_do(tmp_path, kind):
     (tmp_path / "file").touch()
-    with simulated(tmp_path / "tty") as line:
+    with simulated(tmp_path / "tty" if kind == "serial" else "socket://127.0.0.1:0") as line:
         async with kept_open(line.port) as first:
             await eventually(lambda: first.bus.is_open)
             for path, advice in (
@@ -136,4 +133,4 @@ async def test_a_port_that_cannot_be_opened_says_what_to_do(tmp_path):
                 (tmp_path / "file", "a serial port"),
             ):
                 with pytest.raises(LinkError, match=advice):
-                    await master_of(path).port.open()
+                    await open_link(str(path), FACTORY, asyncio.Protocol())

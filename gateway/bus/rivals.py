@@ -1,31 +1,19 @@
 """Another master on a device server's line. A serial port has a lock for this; a TCP port has none."""
 
-import asyncio
 import socket
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
-from urllib.parse import urlsplit
-
-from gateway.bus.link import is_socket
 
 _ESTABLISHED = "01"
 
 
-async def find_rival(port: str) -> str | None:
-    """What to tell the user, if a program on this machine is connected to that device server."""
-    if not is_socket(port):
-        return None
-    parts = urlsplit(port)
-    try:
-        found = await asyncio.get_running_loop().getaddrinfo(parts.hostname, parts.port, type=socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
-        return None  # opening the port reports it
-    if {(ip_address(address[0]), parts.port) for *_, address in found}.isdisjoint(_peers()):
-        return None
-    return f"another program on this machine is connected to {port}; a line has only one master"
+def has_rival(host: str, port: int) -> bool:
+    """Whether a program on this machine is connected to that device server. Blocks, and raises OSError."""
+    found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    return not {(ip_address(address[0]), port) for *_, address in found}.isdisjoint(_peers())
 
 
 def _peers() -> Iterator[tuple[IPv4Address | IPv6Address, int]]:
