@@ -1,13 +1,10 @@
 """What the reading log costs: time to append, bytes stored and written, replay, and queries on a small and a large log.
 
-python -m benchmarks.reading_log [--quick]
-
 It works in the temporary directory, so point TMPDIR at the disk to be measured.
 """
 
-import argparse
 import asyncio
-import json
+import gc
 import random
 import statistics
 import tempfile
@@ -15,8 +12,9 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any
 
+from benchmarks.harness.processes import BenchmarkError
+from benchmarks.harness.tables import Table, at_most, percentile
 from gateway.model.points import DeviceInfo, Group, Kind, PointInfo, Value
 from gateway.model.reading import Reading
 from gateway.model.store import LiveStore
@@ -28,7 +26,7 @@ LIMIT = 512_000_000
 FLAGS = ("flow_fault", "temperature_fault", "pressure_fault", "supply_fault", "flow_alarm")
 
 
-class Plant:
+class AirMeters:
     """Air meters of 18 points, each read once a second, with noisy flows and totals that follow them."""
 
     def __init__(self, meters: int) -> None:
@@ -69,7 +67,7 @@ class Plant:
 
 
 @asynccontextmanager
-async def _open_log(directory: Path, plant: Plant, limit: int = LIMIT) -> AsyncIterator[ReadingLog]:
+async def open_log(directory: Path, plant: AirMeters, limit: int = LIMIT) -> AsyncIterator[ReadingLog]:
     store = LiveStore()
     for info in plant.devices:
         store.add_device(info)
@@ -82,10 +80,10 @@ async def _open_log(directory: Path, plant: Plant, limit: int = LIMIT) -> AsyncI
         await asyncio.wait([upkeep])
         storage.close()
     if store.alarms:
-        raise RuntimeError(f"the storage failed: {store.alarms}")
+        raise BenchmarkError(f"the storage failed: {store.alarms}")
 
 
-async def _fill(log: ReadingLog, plant: Plant, count: int) -> list[float]:
+async def fill(log: ReadingLog, plant: AirMeters, count: int) -> list[float]:
     """Returns the time of each append. It pauses as buses do, which lets the packing keep up."""
     times = []
     for number, (info, reading) in enumerate(plant.readings(count)):
@@ -103,29 +101,26 @@ def _written() -> int:
     return int(counters["write_bytes"])
 
 
-def _percentile(samples: list[float], percent: int) -> float:
-    return sorted(samples)[len(samples) * percent // 100]
-
-
 async def _writing(directory: Path, meters: int, a_second: int, count: int, quick: bool) -> dict[str, float]:
     """On a log that is at its limit, so that trimming is counted too."""
-    plant = Plant(meters)
-    async with _open_log(directory, plant) as log:
-        await _fill(log, plant, count)
-    async with _open_log(directory, plant) as log:
+    plant = AirMeters(meters)
+    async with open_log(directory, plant) as log:
+        await fill(log, plant, count)
+    async with open_log(directory, plant) as log:
         stored = log.size / log.count
         log.limit = max(log.size, 2048 * max(1024, 32 * meters))  # the least that leaves batches their usual size
         while not (quick or log.dropped):
-            await _fill(log, plant, 1024)
+            await fill(log, plant, 1024)
         written = _written()
-        times = await _fill(log, plant, count)
+        times = await fill(log, plant, count)
         written = _written() - written
     return {
-        "append_median_us": round(statistics.median(times) * 1e6, 1),
-        "append_p99_us": round(_percentile(times, 99) * 1e6, 1),
-        "bytes_stored": round(stored, 1),
+        "Meters": meters,
+        "Append p50, µs": round(statistics.median(times) * 1e6, 1),
+        "Append p99, µs": round(percentile(times, 99) * 1e6, 1),
+        "Bytes stored": round(stored, 1),
         # This runs faster than a site does, so it adds the page that each periodic flush writes a second time.
-        "bytes_written": round(written / count + 4096 / (SYNC_INTERVAL * a_second)),
+        "Bytes written": round(written / count + 4096 / (SYNC_INTERVAL * a_second)),
     }
 
 
@@ -146,13 +141,13 @@ async def _replay(log: ReadingLog) -> dict[str, float]:
     elapsed = time.perf_counter() - began
     watching.cancel()
     return {
-        "readings_a_second": round(count / elapsed),
-        "loop_delay_p99_ms": round(_percentile(lags, 99) * 1000, 1),
-        "loop_delay_max_ms": round(max(lags) * 1000, 1),
+        "Readings/s": round(count / elapsed),
+        "Loop delay p99, ms": round(percentile(lags, 99) * 1000, 1),
+        "Longest loop delay, ms": round(max(lags) * 1000, 1),
     }
 
 
-async def _median_ms(query: Callable[[str], Awaitable[object]], plant: Plant) -> float:
+async def _median_ms(query: Callable[[str], Awaitable[object]], plant: AirMeters) -> float:
     times = []
     for info in plant.devices[:: max(1, len(plant.devices) // 25)]:
         began = time.perf_counter()
@@ -161,55 +156,63 @@ async def _median_ms(query: Callable[[str], Awaitable[object]], plant: Plant) ->
     return round(statistics.median(times) * 1000, 2)
 
 
-async def _queries(log: ReadingLog, plant: Plant) -> dict[str, float]:
+async def _queries(log: ReadingLog, plant: AirMeters) -> dict[str, float]:
     """The same 40 s of one meter among 500, from the middle of the log and from its end."""
     middle = START + 1000 * (log.count // len(plant.devices) // 2)
     return {
-        "range_ms": await _median_ms(
+        "From the middle, ms": await _median_ms(
             lambda name: log.history(name, "flow_rate", middle - 20_000, middle + 20_000), plant
         ),
-        "newest_ms": await _median_ms(lambda name: log.history(name, "flow_rate", limit=40, newest_first=True), plant),
+        "The newest, ms": await _median_ms(
+            lambda name: log.history(name, "flow_rate", limit=40, newest_first=True), plant
+        ),
     }
 
 
-async def _reading(directory: Path, sizes: tuple[int, int]) -> dict[str, Any]:
-    plant = Plant(500)
-    figures: dict[str, Any] = {"history": {}}
+async def _reading(directory: Path, sizes: tuple[int, int]) -> list[Table]:
+    plant = AirMeters(500)
+    times, replay = [], None
     for size in sizes:
-        async with _open_log(directory, plant) as log:
+        async with open_log(directory, plant) as log:
             log.cursor("broker")
-            await _fill(log, plant, size - log.count)
-        async with _open_log(directory, plant) as log:
-            figures["history"][str(size)] = await _queries(log, plant)
-            if "replay" not in figures:
-                figures["replay"] = await _replay(log)
-    return figures
+            await fill(log, plant, size - log.count)
+        async with open_log(directory, plant) as log:
+            times.append(await _queries(log, plant))
+            replay = replay or await _replay(log)
+    small, large = times
+    rows = [{"Readings in the log": size, **each} for size, each in zip(sizes, times, strict=True)]
+    ratios = {query: at_most(round(large[query] / small[query], 1), sizes[1] // sizes[0]) for query in small}
+    return [
+        Table(
+            "History",
+            "40 readings of one meter among 500: the median of 25 meters.",
+            [*rows, {"Readings in the log": "ratio", **ratios}],
+        ),
+        Table("Reading a backlog from the log", f"{sizes[0]:,} readings, with no broker.", [replay]),
+    ]
 
 
 async def _trend(directory: Path, seconds: int) -> dict[str, float]:
-    plant = Plant(1)
-    async with _open_log(directory, plant) as log:
-        await _fill(log, plant, seconds)
+    plant = AirMeters(1)
+    async with open_log(directory, plant) as log:
+        await fill(log, plant, seconds)
         took = await _median_ms(lambda name: log.trend(name, "flow_rate", START, START + 1000 * seconds), plant)
-    return {"readings": seconds, "ms": took}
+    return {"Readings": seconds, "Time, ms": took}
 
 
-async def _measure(directory: Path, quick: bool) -> dict[str, Any]:
-    return {
-        "8_meters": await _writing(directory / "small", 8, 8, 8192 if quick else 65_536, quick),
-        "500_meters": await _writing(directory / "large", 500, 145, 16_000 if quick else 160_000, quick),
-        **await _reading(directory / "queries", (20_000, 40_000) if quick else (100_000, 1_000_000)),
-        "trend": await _trend(directory / "trend", 3600 if quick else 86_400),
-    }
-
-
-def measure(quick: bool = False) -> dict[str, Any]:
-    """Bytes are for one reading. `quick` only shows that it all works."""
-    with tempfile.TemporaryDirectory() as directory:
-        return asyncio.run(_measure(Path(directory), quick))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Measure the reading log.")
-    parser.add_argument("--quick", action="store_true", help="a short run on small logs")
-    print(json.dumps(measure(parser.parse_args().quick), indent=2))
+def tables(quick: bool) -> Iterator[Table]:
+    gc.collect()
+    gc.freeze()  # as the gateway does; otherwise what other benchmarks have loaded would pause the loop
+    with tempfile.TemporaryDirectory(prefix="flowgw-bench-") as name:
+        folder = Path(name)
+        yield Table(
+            "Storing a reading",
+            "For one reading of 18 points, on a log that is at its size limit.",
+            [
+                asyncio.run(_writing(folder / "small", 8, 8, 8192 if quick else 65_536, quick)),
+                asyncio.run(_writing(folder / "large", 500, 145, 16_000 if quick else 160_000, quick)),
+            ],
+        )
+        yield from asyncio.run(_reading(folder / "queries", (20_000, 40_000) if quick else (100_000, 1_000_000)))
+        trend = asyncio.run(_trend(folder / "trend", 3600 if quick else 86_400))
+        yield Table("A trend", "One point of one meter, in 300 buckets.", [trend])

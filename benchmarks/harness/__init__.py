@@ -1,0 +1,1 @@
+"""What the benchmarks are built from: processes, simulated lines, other masters, clients and tables."""
