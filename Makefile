@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests mostly wait on serial lines, so more workers than cores pay off.
 WORKERS ?= 4
 
-.PHONY: demo test lint generate bench
+.PHONY: demo test lint generate bench fuzz
 
 demo: .venv/.demo
 	$(BIN)/flowgw demo
@@ -25,6 +25,9 @@ generate: .venv/.test
 
 bench: .venv/.test
 	$(BIN)/python -m benchmarks
+
+fuzz: .venv/.test .venv/.fuzz
+	$(BIN)/python -m benchmarks.fuzz
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
