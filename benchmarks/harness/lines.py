@@ -1,6 +1,7 @@
 """Simulated lines in a process of their own, and the record of what they carried."""
 
 import bisect
+import gc
 import statistics
 import sys
 import time
@@ -91,6 +92,7 @@ def simulate(pipe, site_path, twins, dead):
             for name, meter in zip(bus.devices, line.meters, strict=True):
                 meter.online = name not in dead
             plugged.enter_context(line)
+        gc.freeze()  # looking through hundreds of meters would hold up their replies
         pipe.send("ready")
         while True:
             pipe.recv()
