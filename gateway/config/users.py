@@ -8,7 +8,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Annotated
+from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, Field
 
@@ -24,8 +25,9 @@ FREE_FAILURES = 3
 FIRST_DELAY = 0.5
 LONGEST_DELAY = 8.0
 FORGET_AFTER = 600.0
-MAX_WAITING_PER_PEER = 16
-MAX_WAITING = 128
+MAX_WAITING_WHILE_FAILING = 16
+MAX_WAITING_PER_PEER = 128  # after a restart, all the sessions of a SCADA server come back at once
+MAX_WAITING = 512
 _MAX_REMEMBERED = 4096
 
 
@@ -42,14 +44,28 @@ class UserConfig(Section):
     access: AccessLevel = Field(Access.READ, description="What this user may do.")
 
 
+@dataclass(slots=True)
+class _Queue:
+    """One peer's attempts. It lasts only while some are waiting."""
+
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    length: int = 0
+    failing: bool = False
+    proven: set[tuple[str, str]] = field(default_factory=set)  # passwords with their hashes
+
+
+class _Failures(NamedTuple):
+    by_user: Counter[str | None]
+    until: float  # the end of the latest one's delay
+
+
 class Users:
     def __init__(self, users: Mapping[str, UserConfig]) -> None:
         self._users = dict(users)
         self._decoy = decoy_hash()
         self._hasher = ThreadPoolExecutor(1, "password")  # one hash at a time bounds both memory and CPU
-        self._turns: dict[str, asyncio.Lock] = {}
-        self._waiting: Counter[str] = Counter()
-        self._failures: dict[str, tuple[Counter[str | None], float]] = {}  # by peer: counts by user, latest time
+        self._queues: dict[str, _Queue] = {}
+        self._failures: dict[str, _Failures] = {}
 
     def __bool__(self) -> bool:
         return bool(self._users)
@@ -71,50 +87,67 @@ class Users:
 
         A peer's attempts take turns, so that guessing in parallel gains nothing and delays nobody else for long.
         """
-        if self._waiting[peer] >= MAX_WAITING_PER_PEER or self._waiting.total() >= MAX_WAITING:
+        if sum(queue.length for queue in self._queues.values()) >= MAX_WAITING:
             return None
-        self._waiting[peer] += 1
+        queue = self._queues.setdefault(peer, _Queue())
+        if queue.length >= MAX_WAITING_PER_PEER:
+            return None
+        queue.length += 1
         try:
-            async with self._turns.setdefault(peer, asyncio.Lock()):
-                return await self._attempt(name, password, peer)
+            async with queue.turn:
+                if queue.failing and queue.length > MAX_WAITING_WHILE_FAILING:
+                    return None
+                access = await self._attempt(name, password, peer)
+                queue.failing = access is None and self.delay_for(peer) > 0
+                return access
         finally:
-            self._waiting[peer] -= 1
-            if not self._waiting[peer]:
-                del self._waiting[peer], self._turns[peer]
+            queue.length -= 1
+            if not queue.length:
+                del self._queues[peer]
 
     def delay_for(self, peer: str) -> float:
-        """The seconds that the next attempt from `peer` waits."""
-        excess = self._recent_failures(peer).total() - FREE_FAILURES
+        """The seconds by which the next failure from `peer` holds up its own answer, and any attempt behind it."""
+        excess = self._recent_failures(peer).by_user.total() - FREE_FAILURES
         return 0.0 if excess < 0 else min(FIRST_DELAY * (1 << min(excess, 16)), LONGEST_DELAY)
 
     async def _attempt(self, name: str, password: str, peer: str) -> Access | None:
-        await asyncio.sleep(self.delay_for(peer))
-        # Counted first, so that hanging up early does not escape the delay.
+        """The delay follows a wrong password, since a client with the right one would time out waiting for it."""
+        earlier = self._recent_failures(peer)
+        await asyncio.sleep(earlier.until - time.monotonic())
         user = self._find(name)
-        failures = self._count_failure(name if user else None, peer)
-        matches = len(password) <= MAX_PASSWORD_LENGTH and await asyncio.get_running_loop().run_in_executor(
-            self._hasher, verify_password, password, user.password_hash if user else self._decoy
-        )
+        # Counted first, so that hanging up early does not escape the delay.
+        failed = _Failures(earlier.by_user + Counter([name if user else None]), time.monotonic() + self.delay_for(peer))
+        self._remember(peer, failed)
+        matches = await self._verify(password, user.password_hash if user else self._decoy, self._queues[peer])
         if matches and user and user == self._find(name):
             # Only this name is forgiven: one's own login must not clear guesses at somebody else's.
-            del failures[name]
+            del earlier.by_user[name]
+            self._remember(peer, earlier)
             return user.access
-        if failures.total() == FREE_FAILURES:
+        if failed.by_user.total() == FREE_FAILURES:
             log.warning("%d failed logins from %s; its further attempts are slowed", FREE_FAILURES, peer)
+        await asyncio.sleep(failed.until - time.monotonic())
         return None
+
+    async def _verify(self, password: str, password_hash: str, queue: _Queue) -> bool:
+        """Attempts that wait together with the same right password share one hash."""
+        pair, loop = (password, password_hash), asyncio.get_running_loop()
+        if pair in queue.proven:
+            return True
+        if len(password) <= MAX_PASSWORD_LENGTH and await loop.run_in_executor(self._hasher, verify_password, *pair):
+            queue.proven.add(pair)
+        return pair in queue.proven
 
     def _find(self, name: str) -> UserConfig | None:
         return self._users.get(unicodedata.normalize("NFC", name))
 
-    def _recent_failures(self, peer: str) -> Counter[str | None]:
-        failures, latest = self._failures.get(peer, (Counter(), 0.0))
-        return failures if time.monotonic() - latest < FORGET_AFTER else Counter()
+    def _recent_failures(self, peer: str) -> _Failures:
+        failures = self._failures.get(peer)
+        return failures if failures and time.monotonic() - failures.until < FORGET_AFTER else _Failures(Counter(), 0.0)
 
-    def _count_failure(self, name: str | None, peer: str) -> Counter[str | None]:
-        failures = self._recent_failures(peer)
-        failures[name] += 1
+    def _remember(self, peer: str, failures: _Failures) -> None:
         self._failures.pop(peer, None)
-        self._failures[peer] = failures, time.monotonic()
+        if failures.by_user:
+            self._failures[peer] = failures
         if len(self._failures) > _MAX_REMEMBERED:
             del self._failures[next(iter(self._failures))]
-        return failures
