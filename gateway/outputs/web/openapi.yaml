@@ -367,7 +367,7 @@ components:
         device: {type: string}
         channel: {type: string}
         user: {type: [string, "null"]}
-        kind: {enum: [set, command, note]}
+        kind: {enum: [set, command, acknowledge, note]}
         request: {description: What was asked for.}
         old: {$ref: "#/components/schemas/Values"}
         new: {$ref: "#/components/schemas/Values"}

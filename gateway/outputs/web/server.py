@@ -13,6 +13,7 @@ from gateway.config.http import HttpConfig
 from gateway.model.store import OutputStatus
 from gateway.outputs.context import Context, OutputError
 from gateway.outputs.web import assets, devices, history, live, metrics, session, status, writes
+from gateway.outputs.web.entrance import Entrance
 from gateway.outputs.web.guard import Guard, add_security_headers
 from gateway.outputs.web.logins import Logins
 from gateway.outputs.web.messages import CONTEXT, LOGINS, TRACKER
@@ -56,11 +57,6 @@ def _is_our_fault(record: logging.LogRecord) -> bool:
 logger.addFilter(_is_our_fault)
 
 
-class _TurnAway(asyncio.Protocol):
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        transport.close()
-
-
 async def serve(config: HttpConfig, context: Context, status: OutputStatus) -> None:
     tls = await asyncio.to_thread(_load_certificate, config.cert_file, config.key_file) if config.cert_file else None
     tracker = Tracker(context.store)
@@ -76,13 +72,16 @@ async def serve(config: HttpConfig, context: Context, status: OutputStatus) -> N
     context.store.subscribe(tracker)
     try:
         await runner.setup()
-        listener = await _listen(config, runner, tls)
+        assert runner.server is not None
+        entrance = Entrance(runner.server, tls, MAX_CONNECTIONS, IDLE_TIMEOUT)
+        listener = await _listen(config, entrance)
         try:
             status.connected, status.problem = True, None
             logger.info("the console is at %s://%s/", "https" if tls else "http", config.listen)
             await asyncio.Future()
         finally:
             listener.close()
+            await entrance.close()
     finally:
         status.connected = False
         context.store.unsubscribe(tracker)
@@ -104,15 +103,9 @@ def _build_application(config: HttpConfig, context: Context, tracker: Tracker) -
     return application
 
 
-async def _listen(config: HttpConfig, runner: web.AppRunner, tls: ssl.SSLContext | None) -> asyncio.Server:
-    server = runner.server
-    assert server is not None
-
-    def accept() -> asyncio.Protocol:
-        return server() if len(server.connections) < MAX_CONNECTIONS else _TurnAway()
-
+async def _listen(config: HttpConfig, entrance: Entrance) -> asyncio.Server:
     try:
-        return await asyncio.get_running_loop().create_server(accept, config.listen.host, config.listen.port, ssl=tls)
+        return await asyncio.get_running_loop().create_server(lambda: entrance, config.listen.host, config.listen.port)
     except OSError as error:
         reason = "another program has that port" if error.errno == errno.EADDRINUSE else error.strerror or str(error)
         raise OutputError(f"cannot listen on {config.listen}: {reason}; choose another http.listen") from error

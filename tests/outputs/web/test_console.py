@@ -12,6 +12,7 @@ from gateway.model.reading import now_ms
 from gateway.model.store import OutputStatus
 from gateway.model.writes import ErrorCode, WriteError, WriteResult
 from gateway.outputs.web import live
+from gateway.storage import AuditEntry
 from tests.support.outputs import AIR
 from tests.support.web import PASSWORD, basic, log_in, open_browser, open_page, open_web
 
@@ -217,6 +218,14 @@ async def test_the_trend_has_gaps_and_the_export_uses_local_time(page, web):
         await page.get_by_role("button", name="Download CSV").click()
     _, line = Path(await (await started.value).path()).read_text().splitlines()
     assert line.startswith("2023-11-15T12:00:00.000Z,")
+
+
+async def test_an_acknowledged_alarm_is_not_shown_as_a_write(page, web):
+    request = {"alarm": "flow_alarm", "comment": "valve shut"}
+    web.site.storage.audit.record(AuditEntry(now_ms(), "air1", "opcua", "sam", "acknowledge", request, {}, {}, "ok"))
+    assert (await web.get("/api/audit")).json[0]["kind"] == "acknowledge"
+    await page.goto(f"{web.url}/#/audit")
+    await expect(page.locator("main")).to_contain_text(re.compile("Acknowledge flow_alarm.*valve shut"))
 
 
 async def test_markup_stays_text_and_every_page_fits_a_phone(page, web):

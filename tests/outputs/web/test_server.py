@@ -2,9 +2,11 @@ import asyncio
 import logging
 import socket
 import ssl
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 
+import aiohttp
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -111,3 +113,22 @@ async def test_static_files_are_revalidated_and_nothing_else_is_served(web):
     assert script.headers["Content-Type"] == "text/javascript; charset=utf-8"
     assert (await web.get("/static/main.js", headers={"If-None-Match": script.headers["ETag"]})).status == 304
     assert (await web.get("/static/..%2Fserver.py")).status == 404
+
+
+@pytest.mark.parametrize("encrypted", [False, True])
+async def test_connections_that_say_nothing_count_from_the_moment_they_arrive(tmp_path, monkeypatch, encrypted):
+    monkeypatch.setattr(server, "MAX_CONNECTIONS", 2)
+    files = write_certificate(tmp_path, serialization.NoEncryption()) if encrypted else {}
+    async with open_web(tmp_path / "state", **files) as web:
+        burst = [socket.create_connection(("127.0.0.1", web.port)) for _ in range(3)]
+        streams = [await asyncio.open_connection(sock=each) for each in burst]
+        assert await asyncio.wait_for(streams[2][0].read(), server.IDLE_TIMEOUT / 6) == b""
+        assert not streams[0][0].at_eof()
+        for _, writer in streams:
+            writer.close()
+        trust = ssl.create_default_context(cafile=files.get("cert_file"))
+        async with asyncio.timeout(server.IDLE_TIMEOUT / 2):
+            while True:
+                with suppress(aiohttp.ClientError):
+                    assert (await web.get("/healthz", ssl=trust)).status == 200
+                    break

@@ -11,6 +11,7 @@ const isMapping = (value) => value?.constructor === Object;
 function requestText({ kind, request }) {
   if (kind === "note") return "";
   if (kind === "command") return `Command ${exact(request)}`;
+  if (kind === "acknowledge") return [`Acknowledge ${request.alarm}`, h("small", {}, request.comment)];
   if (!isMapping(request)) return `Set ${exact(request)}`;
   return `Set ${Object.entries(request)
     .map(([point, value]) => `${point} = ${exact(value)}`)
@@ -28,7 +29,7 @@ function entryTable(entries, withMeter) {
     h("time", { datetime: entry.timestamp }, localTime(entry.timestamp)),
     ...(withMeter ? [h("a", { href: meterLink(entry.device) }, entry.device)] : []),
     [entry.user ?? "anonymous", h("small", {}, entry.channel)],
-    [requestText(entry), ...changes(entry)],
+    [requestText(entry), changes(entry)].flat(),
     [entry.outcome === "ok" ? badge("good", "OK") : badge("bad", label(entry.outcome)), h("small", {}, entry.message)],
   ];
   return table([`Time (${TIME_ZONE})`, ...(withMeter ? ["Meter"] : []), "Who", "Request", "Outcome"], entries.map(row));
