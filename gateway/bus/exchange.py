@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gateway.bus.frames import Reply, Request, describe_exception, find_reply
+from gateway.bus.frames import REQUEST_FAULTS, Reply, Request, describe_exception, find_reply
 
 MAX_RECEIVED = 2048
 """Room for an echo, several late replies and the reply itself."""
@@ -31,6 +31,7 @@ class RejectedError(ExchangeError):
     def __init__(self, code: int, answer: Answer) -> None:
         super().__init__(describe_exception(code))
         self.code, self.answer = code, answer
+        self.blames_request = code in REQUEST_FAULTS  # otherwise the device has trouble of its own, which may pass
 
 
 class Exchange:

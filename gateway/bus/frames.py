@@ -10,6 +10,7 @@ from pymodbus.framer import FramerRTU
 WRITE_COIL, WRITE_REGISTER, WRITE_REGISTERS = 5, 6, 16
 EXCEPTION_FLAG = 0x80
 EXCEPTION_NAMES = {1: "illegal function", 2: "illegal data address", 3: "illegal data value", 4: "device failure"}
+REQUEST_FAULTS = (1, 2, 3)
 
 _EXCEPTION_LENGTH = 5
 _WRITE_REPLY_LENGTH = 8

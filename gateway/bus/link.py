@@ -5,6 +5,7 @@ import errno
 import os
 import socket
 import termios
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 from urllib.parse import urlsplit
@@ -88,6 +89,13 @@ class _Serial(SerialTransport):  # type: ignore[misc]
                 raise OSError("the port takes no more data")
         except OSError as error:
             self._abort(error)
+
+    def _abort(self, error: Exception | None) -> None:
+        """The stock one closes twice if called twice, and blocks the loop until a stuck adapter has sent everything."""
+        if not self.is_closing():
+            with suppress(termios.error):
+                self.serial.reset_output_buffer()
+            super()._abort(error)
 
     def _read_ready(self) -> None:
         try:

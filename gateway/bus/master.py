@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from gateway.bus.echo import Echo
 from gateway.bus.exchange import Answer, Exchange, ExchangeError, NoReplyError, NotSentError, RejectedError
 from gateway.bus.frames import Reply, Request, describe_exception
 from gateway.bus.link import LinkError
@@ -14,7 +15,6 @@ from gateway.bus.station import Station
 from gateway.model.reading import now_ms
 from gateway.model.store import Bus
 
-logger = logging.getLogger(__name__)
 trace = logging.getLogger("gateway.trace")
 """Every frame with its meaning, at DEBUG."""
 
@@ -45,7 +45,7 @@ class Master:
         self.port = Port(bus, self._receive, self._port_changed)
         self.busy_time = 0.0  # seconds spent in exchanges and their quiet times
         self.tap: Callable[[bytes], None] | None = None  # is shown every byte that arrives
-        self._echo_configured = self._echoes = echo
+        self._echo = Echo(bus.name, echo)
         self._extra_timeout = extra_timeout
         self._late_reply = late_reply
         self._loop = asyncio.get_running_loop()
@@ -61,10 +61,18 @@ class Master:
         self._schedule.arrange(stations)
 
     async def ask(
-        self, station: Station, request: Request, priority: Priority = Priority.POLL, due: float = 0.0
+        self,
+        station: Station,
+        request: Request,
+        priority: Priority = Priority.POLL,
+        due: float = 0.0,
+        pause: float = 0.0,
     ) -> Answer:
-        """Sends the request once, no sooner than `due`. Raises ExchangeError or WithdrawnError."""
-        turn = Turn(station, request, priority, max(due, self._loop.time()))
+        """Sends the request once, at `due` or later. A port that reopens brings a poll forward to `pause` from then.
+
+        Raises ExchangeError or WithdrawnError.
+        """
+        turn = Turn(station, request, priority, max(due, self._loop.time()), pause)
         answer: asyncio.Future[Answer] = self._loop.create_future()
         self._answers[turn] = answer
         self._schedule.add(turn)
@@ -124,7 +132,7 @@ class Master:
         self._schedule.take(turn, now)
         deadline = self._loop.time() + station.reply_time(request) + self._extra_timeout
         timeout = self._loop.call_at(deadline, self._time_out)
-        self._flight = _Flight(turn, Exchange(request, self._echoes), timeout, now, now)
+        self._flight = _Flight(turn, Exchange(request, self._echo.expected), timeout, now, now)
         self.busy_time += self._schedule.quiet_before(station)
         self.bus.counters.requests += 1
         station.counters.requests += 1
@@ -161,7 +169,7 @@ class Master:
         self.busy_time += now - flight.sent_at
         self._schedule.heard(now, turn.station if reply and reply.frame == exchange.heard else None)
         if turn.request.is_read:
-            self._notice_echo(exchange, reply)
+            self._echo.observe(exchange, reply)
         if trace.isEnabledFor(logging.DEBUG):
             trace.debug("%s < %s", self.bus.name, _describe(exchange, reply))
         if reply is None:
@@ -185,13 +193,6 @@ class Master:
             return NoReplyError("damaged replies; check the termination, the line settings and for a shared address")
         self.port.renew_if_silent()
         return NoReplyError("no reply; check its power, wiring, address and line settings")
-
-    def _notice_echo(self, exchange: Exchange, reply: Reply | None) -> None:
-        if exchange.echoed and not self._echoes:
-            self._echoes = True
-            logger.warning("%s: the adapter returns an echo of what it sends; set `echo: true`", self.bus.name)
-        elif self._echoes and not self._echo_configured and reply and reply.frame == exchange.received:
-            self._echoes = False  # the adapter was exchanged
 
     def _settle(self, turn: Turn, outcome: Answer | Exception) -> None:
         answer = self._answers.get(turn)

@@ -24,6 +24,7 @@ class Turn:
     request: Request
     priority: Priority
     due: float
+    pause: float = 0.0  # that its station needs between two requests, however they are hurried
 
 
 class Schedule:
@@ -60,7 +61,7 @@ class Schedule:
     def hasten_polls(self, now: float) -> None:
         for turn in self.waiting:
             if turn.priority is Priority.POLL:
-                turn.due = self._clear_of_late_reply(turn.request, min(turn.due, now))
+                turn.due = self._clear_of_late_reply(turn.request, min(turn.due, now + turn.pause))
 
     def quiet_before(self, station: Station) -> float:
         if self._speaker:

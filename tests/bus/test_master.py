@@ -3,6 +3,7 @@
 import asyncio
 import os
 import resource
+import termios
 import tty
 from contextlib import asynccontextmanager
 
@@ -105,6 +106,21 @@ async def test_a_pseudo_terminal_takes_new_line_settings_with_parity(tmp_path):
             await master.ask(Station(1, FACTORY, PATIENT), BORE)
             line.meters[0].set(baud=9600)
             assert (await master.ask(Station(1, slower, PATIENT), BORE)).words == (3,)
+
+
+async def test_a_port_is_closed_once_and_never_waits_for_unsent_bytes(null_modem, monkeypatch):
+    calls = []
+
+    class Watcher(asyncio.Protocol):
+        connection_lost = calls.append
+
+    transport = await open_link(null_modem[0], FACTORY, Watcher())
+    monkeypatch.setattr(termios, "tcflush", lambda descriptor, queue: calls.append(queue))
+    monkeypatch.setattr(termios, "tcdrain", lambda descriptor: calls.append("drain"))
+    transport.abort()
+    transport.abort()
+    await eventually(lambda: transport.serial is None)
+    assert calls == [termios.TCOFLUSH, "drain", None]
 
 
 async def test_a_port_works_on_a_descriptor_that_select_cannot_take(tmp_path):
