@@ -43,7 +43,7 @@ class Contact:
         while True:
             for _ in self.whereabouts.candidates:
                 try:
-                    return await self._ask_here(request, priority, due)
+                    return await self._ask_here(request, priority, due, pause)
                 except NoReplyError as error:
                     cause, due = str(error), self._loop.time() + pause
                 except NotSentError as error:
@@ -77,10 +77,12 @@ class Contact:
     def withdraw(self) -> None:
         self._master.withdraw(self.station)
 
-    async def _ask_here(self, request: Callable[[int], Request], priority: Priority, due: float) -> Answer:
+    async def _ask_here(
+        self, request: Callable[[int], Request], priority: Priority, due: float, pause: float
+    ) -> Answer:
         self._go_to(self.whereabouts.place)
         try:
-            answer = await self._master.ask(self.station, request(self.station.address), priority, due)
+            answer = await self._master.ask(self.station, request(self.station.address), priority, due, pause)
         except RejectedError:
             self._found()
             raise

@@ -49,6 +49,7 @@ class Meter:
         self._task: asyncio.Task[None] | None = None
         self._jobs: deque[tuple[Job, asyncio.Future[WriteResult]]] = deque()
         self._in_job = False
+        self._poll_owed = False  # one fell due during the last job; a stream of jobs must not keep it waiting
 
         self._online: bool | None = None
         self._scales_known = False
@@ -161,6 +162,7 @@ class Meter:
     def _found(self) -> None:
         if self._online is False:
             logger.info("%s answers again", self.config.name)
+            self.contact.whereabouts.advise()
         self._online = True
 
     def _is_writable(self) -> bool:
@@ -174,7 +176,7 @@ class Meter:
         while not self.stopping:
             try:
                 if self._jobs and self._online and self._scales_known and self.mode.current is Mode.MEASURING:
-                    await self._run_job()
+                    await (self._poll(Priority.URGENT) if self._poll_owed else self._run_job())
                 elif self.mode.current is Mode.BUSY:
                     await self.watch(self._due)
                 else:
@@ -204,8 +206,7 @@ class Meter:
             self._in_job = False
             if not result.done():
                 result.set_exception(WriteError(ErrorCode.OUTCOME_UNKNOWN, "internal error; see the gateway's log"))
-        if self._jobs and self._due <= self._loop.time():
-            await self._poll(Priority.URGENT)  # a stream of writes must not keep the meter from being read
+        self._poll_owed = self._due <= self._loop.time()
 
     async def _poll(self, priority: Priority) -> None:
         due = self._due
@@ -213,12 +214,14 @@ class Meter:
             await self._join()
             priority, due = Priority.FOLLOW, 0.0
         await self.measure(priority, due)
-        now = self._loop.time()
+        now, self._poll_owed = self._loop.time(), False
         if self.mode.current is Mode.BUSY:
             return
         self._due = max((due or now) + self.config.poll_interval, now)
         if now >= self._settings_due:
             await self._read_settings(Priority.FOLLOW, 0.0, self.config.settings_interval)
+        if self.reader.refused or self._settings_unanswered:
+            self._settings_due = min(self._settings_due, self._loop.time() + SETTINGS_RETRY)
 
     async def _join(self) -> None:
         """At the start and after a loss, the scales come before any reading."""
@@ -245,6 +248,4 @@ class Meter:
                 raise
             self.contact.forgive()
             self.reader.lose_settings()
-        if self._settings_unanswered or self.reader.refused:
-            interval = min(interval, SETTINGS_RETRY)
         self._settings_due = self._loop.time() + interval

@@ -9,7 +9,7 @@ from gateway.model.writes import ErrorCode, WriteError
 
 
 async def check_move(meter: Meter, settings: Mapping[str, Exact]) -> None:
-    """Raises WriteError."""
+    """Claims the new address, since other meters' requests run meanwhile. Raises WriteError."""
     profile, origin = meter.config.profile, meter.contact.whereabouts.place
     destination = origin.after(settings)
     if destination.line != origin.line:
@@ -21,9 +21,9 @@ async def check_move(meter: Meter, settings: Mapping[str, Exact]) -> None:
             raise _refusal(f"this model does not support {destination.line}")
     if destination.address != origin.address:
         for other in meter.neighbours:
-            addresses = {other.config.address, *(place.address for place in other.contact.whereabouts.candidates)}
-            if destination.address in addresses:
+            if destination.address in other.contact.whereabouts.addresses:
                 raise _refusal(f"address {destination.address} is in use by {other.config.name}")
+        meter.contact.whereabouts.claimed_address = destination.address
         if await meter.contact.is_taken(
             origin.after({"address": destination.address}), profile.reading_blocks[0].request
         ):

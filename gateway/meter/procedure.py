@@ -1,7 +1,6 @@
 """A write or a command on the line: read, plan, unlock, write, lock, read back."""
 
 import asyncio
-import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,8 +24,6 @@ from gateway.model.points import LINE_SETTINGS, Value
 from gateway.model.writes import ErrorCode, WriteError, WriteResult
 from gateway.storage import StorageError
 
-logger = logging.getLogger(__name__)
-
 Frame = Callable[[int], Request]
 
 
@@ -48,6 +45,7 @@ class Procedure:
         self._profile, self._decoder = meter.config.profile, meter.reader.decoder
         self._before: dict[str, Value] = {}
         self._written = False
+        self._fault: ExchangeError | None = None  # that ended the last run of frames
 
     async def write(self, requested: Mapping[str, Exact], access: Access) -> WriteResult:
         meter = self._meter
@@ -75,6 +73,8 @@ class Procedure:
             return self._result(requested, None)
         except (MeterLostError, StorageError) as trouble:
             return self._give_up(trouble)
+        finally:
+            meter.contact.whereabouts.claimed_address = None
 
     async def command(self, name: str, spec: CommandSpec) -> WriteResult:
         meter = self._meter
@@ -89,15 +89,21 @@ class Procedure:
             if spec.long:
                 await meter.mode.enter(Mode.BUSY)
                 meter.refuse_queue()
-            sending = await self._send(frames, unlock=spec.unlocked)
             totals = self._profile.spec.totals
-            if meter.reader.totals and totals and totals.accumulate in spec.resets and sending.acknowledged:
+            if meter.reader.totals and totals and totals.accumulate in spec.resets:
                 meter.reader.totals.expect_reset()
+            sending = await self._send(frames, unlock=spec.unlocked)
             error = _command_error(sending)
             if spec.long and not await self._wait_while_busy(sending):
                 return WriteResult(error=error or WriteError(ErrorCode.OUTCOME_UNKNOWN, f"{name} has not ended yet"))
-            await meter.reader.read_settings(Priority.URGENT)
-            await meter.measure(Priority.URGENT)
+            try:
+                await meter.reader.read_settings(Priority.URGENT)
+                await meter.measure(Priority.URGENT)
+            except MeterLostError as cause:
+                if error or spec.fails_if:
+                    raise
+                meter.lose(cause)
+                return WriteResult()  # its reply has settled it
             if not error and spec.fails_if and holds(spec.fails_if, self._decoder.exact, if_unknown=True):
                 error = WriteError(
                     ErrorCode.COMMAND_FAILED, f"the meter reports that {name} failed: {spec.fails_if.text}"
@@ -178,7 +184,7 @@ class Procedure:
             for frame in frames:
                 try:
                     await contact.send_once(frame)
-                except NoReplyError:
+                except (NoReplyError, RejectedError):  # a refused frame may keep the values before the bad one
                     self._written = True
                     raise
                 finally:
@@ -187,6 +193,7 @@ class Procedure:
                 self._written = True
                 acknowledged += 1
         except ExchangeError as fault:
+            self._fault = fault
             return _Sending(acknowledged, fault)
         finally:
             if meter.mode.current is Mode.UNLOCKED:
@@ -212,7 +219,10 @@ class Procedure:
     def _give_up(self, trouble: MeterLostError | StorageError) -> WriteResult:
         if isinstance(trouble, MeterLostError):
             self._meter.lose(trouble)
-        if self._written:
+        if isinstance(self._fault, RejectedError):
+            message = f"the meter answered {self._fault}, and what it has kept is not known: {trouble}"
+            error = WriteError(ErrorCode.DEVICE_REJECTED, message)
+        elif self._written:
             error = WriteError(ErrorCode.OUTCOME_UNKNOWN, f"it was sent, but could not be confirmed: {trouble}")
         elif isinstance(trouble, MeterLostError):
             error = WriteError(ErrorCode.DEVICE_OFFLINE, f"nothing was written: {trouble}")
@@ -227,9 +237,7 @@ class Procedure:
         if error and self._written:
             partly = f"changed: {', '.join(changed)}" if changed else "no setting changed"
             error = WriteError(error.code, f"{error.message}; {partly}")
-        note = self._meter.contact.whereabouts.advice if set(changed) & set(LINE_SETTINGS) else None
-        if note:
-            logger.warning("%s", note)
+        note = self._meter.contact.whereabouts.advise() if set(changed) & set(LINE_SETTINGS) else None
         return WriteResult(
             {name: now[name] for name in shown}, error, {name: self._before[name] for name in shown}, note
         )

@@ -10,7 +10,7 @@ from gateway.config.site import DeviceConfig
 from gateway.mapping.decoder import Decoder, Qualities, Values
 from gateway.mapping.profile import ACCUMULATED, HEALTH
 from gateway.mapping.read_plan import Block
-from gateway.meter.contact import Contact
+from gateway.meter.contact import MISSES, Contact
 from gateway.meter.totals import Totals
 from gateway.model import quality
 from gateway.model.reading import Reading, now_ms
@@ -31,12 +31,14 @@ class Reader:
         profile = self._profile = config.profile
         self._config, self._contact, self._device, self._store, self._log = config, contact, device, store, storage.log
         self.decoder = Decoder(profile, config.units)
-        self.totals = profile.spec.totals and Totals(profile.spec.totals, config, self.decoder, storage)
+        self.totals = Totals(profile.spec.totals, config, self.decoder, storage) if profile.spec.totals else None
         self.refused: set[Block] = set()
         self._limits_changed = True
 
     async def read_settings(self, priority: Priority, due: float = 0.0) -> None:
-        answer, _ = await self._read(self._profile.setting_blocks, priority, due)
+        profile = self._profile
+        answer, _ = await self._read(profile.setting_blocks, priority, due)
+        self.refused &= {*profile.setting_blocks, *profile.reading_blocks}  # any other block is a part of these
         self._publish_settings(answer.timestamp)
 
     async def measure(self, priority: Priority, due: float = 0.0) -> float:
@@ -69,6 +71,8 @@ class Reader:
         self._publish_settings(now_ms())
 
     def lose(self) -> None:
+        if self.totals:
+            self.totals.lose_track()
         self.decoder.forget(self._profile.reading_blocks, quality.NO_RESPONSE)
         self._record(now_ms(), *self._all_bad(quality.NO_RESPONSE))
         self._store.set_online(self._device, False)
@@ -81,24 +85,38 @@ class Reader:
         answer, changed = None, set()
         for block in blocks:
             try:
-                answer = await self._contact.ask(block.request, priority, due, pause)
+                answer = await self._ask(block, priority, due, pause)
             except RejectedError as refusal:
                 answer = refusal.answer
                 changed |= self.decoder.forget([block], quality.REFUSED)
                 self._note_refusal(block, refusal)
             else:
                 changed |= self.decoder.update(block, answer.words)
-                if self.refused:
-                    self.refused.discard(block)
+                if self.refused and block in self.refused:
+                    self.refused.remove(block)
+                    logger.info("%s no longer refuses to %s", self._config.name, self._meaning(block))
             self._limits_changed |= not changed.isdisjoint(self._profile.limit_inputs)
             priority = _following(priority)
         return answer or Answer((), due, now_ms()), changed
 
+    async def _ask(self, block: Block, priority: Priority, due: float, pause: float) -> Answer:
+        tries = MISSES
+        while True:
+            try:
+                return await self._contact.ask(block.request, priority, due, pause)
+            except RejectedError as refusal:
+                tries, due = tries - 1, refusal.answer.at + pause
+                if not tries or refusal.blames_request or block in self.refused:
+                    raise
+
+    def _meaning(self, block: Block) -> str:
+        return block.request(self._contact.station.address).meaning
+
     def _note_refusal(self, block: Block, refusal: RejectedError) -> None:
         if block not in self.refused:
             self.refused.add(block)
-            meaning = block.request(self._contact.station.address).meaning
-            logger.warning("%s: %s to %s; check its model and options", self._config.name, refusal, meaning)
+            advice = "check its model and options" if refusal.blames_request else "look at the meter for a fault"
+            logger.warning("%s: %s to %s; %s", self._config.name, refusal, self._meaning(block), advice)
 
     async def publish_reading(self, answer: Answer) -> None:
         if self.refused and self._is_another_model():

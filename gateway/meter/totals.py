@@ -48,9 +48,11 @@ class Totals:
         self._load()
 
     def stepped(self, at: float) -> bool:
-        """Whether a counter has moved backwards, or faster than the flow allows."""
+        """Whether a counter has moved backwards or faster than the flow allows, or has no last reading to tell by."""
+        if self._at is None:
+            return self._source.name in self._decoder.exact
         moved = [point for point, bits in self._bits.items() if bits != self._decoder.bits.get(point.name)]
-        if not moved or self._at is None:
+        if not moved:
             return False
         flows = self._flow, self._present_flow()
         flow = self._max_flow() if flows[0] is None or flows[1] is None else FLOW_MARGIN * max(flows[0], flows[1])
@@ -63,8 +65,12 @@ class Totals:
                     return True
         return False
 
+    def lose_track(self) -> None:
+        """After a gap, the flow could explain any step."""
+        self._at = None
+
     def expect_reset(self) -> None:
-        """The gateway has reset the counter, so its next fall is no wrap."""
+        """The gateway is resetting the counter, so a fall at the next reading is no wrap."""
         self._was_reset = True
 
     async def account(self, answer: Answer) -> tuple[Value, str]:

@@ -38,18 +38,22 @@ class Whereabouts:
         self._model = config.profile.model
         self._configured = Place(config.address, **asdict(bus.line))
         self.candidates = [self._configured]  # the likeliest first; two while a move is not settled
+        self.claimed_address: int | None = None  # that a request under way is going to give it
         if saved := state.get(self._key):
             self._recall(saved)
-        if advice := self.advice:
-            logger.warning("%s", advice)
+        self.advise()
 
     @property
     def place(self) -> Place:
         return self.candidates[0]
 
     @property
-    def advice(self) -> str | None:
-        """How to bring the site file up to date, if it is not."""
+    def addresses(self) -> set[int | None]:
+        """Those that no other meter may take."""
+        return {self._configured.address, self.claimed_address, *(place.address for place in self.candidates)}
+
+    def advise(self) -> str | None:
+        """Logs and returns how to bring the site file up to date, if it is not."""
         old, new = asdict(self._configured), asdict(self.place)
         edits = [
             f"`{key}: {value}` for " + (self._name if key == "address" else f"the bus {self._bus}")
@@ -58,7 +62,9 @@ class Whereabouts:
         ]
         if not edits:
             return None
-        return f"{self._name} has moved, and the gateway follows it; in the site file, set {' and '.join(edits)}"
+        advice = f"{self._name} has moved, and the gateway follows it; in the site file, set {' and '.join(edits)}"
+        logger.warning("%s", advice)
+        return advice
 
     async def announce(self, destination: Place) -> None:
         """Call before the write that moves it. Raises StorageError."""

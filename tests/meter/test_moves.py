@@ -70,3 +70,29 @@ def test_a_taken_address_and_parting_from_the_neighbours_are_refused(rig, move):
 def test_behind_a_device_server_only_the_address_can_change(rig):
     rig.build(bus={"port": "socket://127.0.0.1:4001"}, air=TRX).start()
     assert (rig.set("air", baud=9600).outcome, rig.set("air", address=9).outcome) == ("out_of_range", "ok")
+
+
+def test_two_meters_cannot_move_to_one_address_at_once(rig):
+    rig.build(bus={"baud": 9600}, air=TRX, gas=UX).start()
+    calls = [rig.begin(name, {"address": 9}) for name in rig.meters]
+    assert sorted(rig.wait(call).outcome for call in calls) == ["ok", "out_of_range"]
+    assert len({meter.address for meter in rig.meters.values()}) == 2
+
+
+def test_a_move_that_fails_leaves_its_address_free(rig):
+    rig.build(air=TRX, other=TRX | {"address": 2}).start().meters["air"].quirks.forgets_writes = True
+    assert (rig.set("air", address=9).outcome, rig.set("other", address=9).outcome) == ("verify_failed", "ok")
+
+
+def test_a_meter_that_is_found_at_its_new_address_later_gets_its_advice_then(rig, caplog):
+    air = rig.build(air=TRX).start().meters["air"]
+
+    def lose_power(request, reply):
+        air.online = False
+        return []
+
+    rig.wire.fault = faults.only(lose_power, when=faults.is_write)
+    assert rig.set("air", address=9).outcome == "outcome_unknown"
+    air.online = True
+    rig.run_until(lambda: rig.device("air").online)
+    assert "`address: 9`" in caplog.text

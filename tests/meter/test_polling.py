@@ -208,3 +208,21 @@ def test_a_bug_while_polling_raises_an_alarm_and_polling_resumes(rig, monkeypatc
     rig.run(10)
     assert (rig.series("one", "flow_rate"), rig.series("two", "flow_rate")) == ([1, None, 1], [2])
     assert not rig.gateway.store.alarms
+
+
+def test_a_passing_exception_is_retried_and_a_lasting_one_reported_once(rig, caplog):
+    caplog.set_level(logging.INFO)
+    rig.build(air=TRX).start().wire.fault = faults.only(faults.exception(4), times=2)
+    rig.run(3)
+    assert (any(reading.quality for reading in rig.taken), warnings(caplog)) == (False, [])
+    rig.wire.fault = faults.exception(4)
+    rig.run(3)
+    assert rig.taken[-1].quality["flow_rate"] == "bad_read_refused"
+    rig.wire.fault = faults.intact
+    assert (rig.next_reading("air").quality, len(warnings(caplog))) == ({}, 1)
+    assert "no longer refuses" in caplog.text
+
+
+def test_a_full_line_reports_within_ten_seconds(rig):
+    rig.build(**{f"m{n}": TRX | {"address": n} for n in range(1, 32)}).start(10)
+    assert all(rig.readings(name) for name in rig.meters)

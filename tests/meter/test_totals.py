@@ -104,6 +104,27 @@ def test_a_scale_that_changes_between_a_reading_and_its_check_is_not_applied_to_
     assert rig.series("air", "total_forward") == [100000, 200000]
 
 
+@pytest.mark.parametrize("absence", ["restart", "loss"])
+def test_a_scale_that_changes_just_before_the_first_reading_is_not_missed(rig, absence):
+    air = rig.build(air=TRX).meters["air"]
+    air.set(total_forward=4, flow_rate=500)
+    rig.start()
+
+    def change_scale(request, reply):
+        air.set(conversion="actual", total_forward=4)
+        return [(0, reply)]
+
+    air.online = False
+    rig.run(600)
+    rig.wire.fault = faults.only(change_scale, when=lambda request: request[2] == 1, times=1)
+    air.online = True
+    if absence == "restart":
+        rig.crash()
+        rig.start()
+    rig.run(30)
+    assert rig.series("air", "total_forward") == rig.series("air", "total_accumulated") == [4, None, 4]
+
+
 def test_totals_that_follow_the_flow_cost_no_extra_reads(rig):
     rig.build(moving=True, air=TRX | {"settings_interval": "1h"}, sfc=SFC3000 | {"settings_interval": "1h"}).start()
     sent, taken = len(rig.wire.sent), len(rig.taken)
@@ -117,3 +138,29 @@ def test_it_has_the_quality_of_its_counter(rig):
     rig.build(air=TRX).start()
     rig.meters["air"].set(flow_fault=True)
     assert rig.next_reading("air").quality["total_accumulated"] == "uncertain_flow_fault"
+
+
+def test_a_reset_that_the_meter_falls_silent_after_is_no_wrap(rig):
+    sfc = dosing(rig, 990000).meters["sfc"]
+
+    def die(request, reply):
+        sfc.online = False
+        return []
+
+    rig.wire.fault = faults.only(die, when=lambda request: request[1:4] == b"\x06\x04\x06")
+    assert rig.command("sfc", "reset_totals").outcome == "outcome_unknown"
+    rig.run(600)
+    put(rig, 7)
+    sfc.online = True
+    assert after(rig, 7) == 990007
+
+
+def test_a_scale_that_is_refused_once_is_soon_read_again_and_then_at_its_interval(rig):
+    air = rig.build(air=TRX | {"settings_interval": "1h"}).start().meters["air"]
+    rig.wire.fault = faults.only(faults.exception(4), when=lambda request: request[2] == 1, times=3)
+    air.set(total_forward=500)
+    rig.run(15)
+    assert rig.series("air", "total_forward") == [0, None, 500]
+    sent, taken = len(rig.wire.sent), len(rig.taken)
+    rig.run(60)
+    assert len(rig.wire.sent) - sent == len(rig.taken) - taken

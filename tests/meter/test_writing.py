@@ -293,3 +293,54 @@ def test_the_audit_trail_has_writes_and_refusals(rig, air):
         {"reference_temperature": 25},
     )
     assert [entry.outcome for entry in refused] == ["out_of_range", "bad_request", "unknown_point"]
+
+
+def test_a_function_16_that_is_refused_half_way_says_what_changed(rig, air):
+    def refuse_the_second(request, reply):
+        air.set(averaging_count=4)
+        return faults.exception(3)(request, reply)
+
+    rig.wire.fault = faults.only(refuse_the_second, when=faults.is_write)
+    result = rig.set("air", alarm_hysteresis=5, averaging_count=8)
+    assert (result.outcome, result.values, len(air.writes)) == ("device_rejected", {"alarm_hysteresis": 5}, 1)
+    assert result.error.message.endswith("changed: alarm_hysteresis")
+
+
+@pytest.mark.parametrize(
+    ("request_", "fault", "outcome"),
+    [
+        ({"alarm_high": 1}, faults.intact, "outcome_unknown"),
+        ({"alarm_high": 1}, faults.exception(3), "device_rejected"),
+        ("reset_totals", faults.intact, "ok"),
+        ("reset_totals", faults.exception(3), "device_rejected"),
+        ("reset_totals", faults.lost, "outcome_unknown"),
+    ],
+)
+def test_without_a_read_back_the_reply_settles_what_it_can(rig, air, request_, fault, outcome):
+    def last_words(request, reply):
+        air.online = False
+        return fault(request, reply)
+
+    rig.wire.fault = faults.only(last_words, when=faults.is_write)
+    assert (rig.wait(rig.begin("air", request_)).outcome, rig.device("air").online) == (outcome, False)
+
+
+def test_a_client_that_writes_in_a_loop_does_not_stop_the_polls(rig, air):
+    began, taken = rig.now, len(rig.readings("air"))
+    while rig.now < began + 10:
+        assert rig.set("air", reference_temperature=20).ok
+    assert len(rig.readings("air")) - taken >= 9
+
+
+def test_a_zero_adjustment_keeps_its_pace_when_the_port_is_reopened(rig, sfc):
+    sfc.quirks.long_command_time = 9
+    adjusting = rig.begin("sfc", "zero_adjust")
+    rig.run(3.5)
+    rig.wire.abort(OSError("reset by peer"))
+    assert (rig.wait(adjusting).outcome, rig.violations) == ("ok", [])
+
+
+def test_an_echo_that_is_declared_and_absent_is_named_and_not_waited_for(rig, caplog):
+    ucf = rig.build(bus={"echo": True}, ucf=UCF006).start().meters["ucf"]
+    assert (rig.set("ucf", damping=2.5).outcome, len(ucf.writes)) == ("ok", 3)
+    assert caplog.text.count("echo: false") == 1
