@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from gateway.model.store import LiveStore
-from gateway.storage.errors import DataLost, StorageError
+from gateway.storage.errors import DataLost, Replaced, StorageError
 
 logger = logging.getLogger(__name__)
 
@@ -20,7 +20,10 @@ class Alarms:
         self._kept: Path | None = None
 
     def report(self, error: StorageError) -> None:
-        if not isinstance(error, DataLost):
+        if isinstance(error, Replaced):
+            advice = "Restart the gateway to use what is there now; until then they are held in memory"
+            self._store.raise_alarm(self._name, f"{self._contents} cannot be stored: {error}. {advice}")
+        elif not isinstance(error, DataLost):
             if self._name not in self._store.alarms:  # retries may fail in other words, which is no news
                 advice = "Free some space or mend the disk; until then they are held in memory"
                 self._store.raise_alarm(self._name, f"{self._contents} cannot be stored: {error}. {advice}")

@@ -55,11 +55,6 @@ class Block:
         stream = zlib.compressobj(zdict=_key(self.device, self.layout))
         return stream.compress("\n".join(lines).encode()) + stream.flush()
 
-    def only(self, points: frozenset[str] | None) -> "Block":
-        layout, indexes = _narrow(self.layout, points)
-        columns = [self.columns[index] for index in indexes]
-        return Block(self.device, layout, self.positions, self.seqs, self.timestamps, self.qualities, columns)
-
     def records(self) -> list[Record]:
         rows = zip(*self.columns, strict=True) if self.columns else [()] * len(self.positions)
         return [
@@ -84,6 +79,14 @@ def into_blocks(records: Iterable[Record]) -> Iterator[Block]:
             run.clear()
         run.append(record)
     yield from map(Block.of, runs.values())
+
+
+def narrowed(record: Record, points: frozenset[str] | None) -> Record:
+    """With the values of those points alone."""
+    if points is None:
+        return record
+    layout, indexes = _narrow(record.layout, points)
+    return record._replace(layout=layout, values=tuple([record.values[index] for index in indexes]))
 
 
 def _key(device: str, layout: Layout) -> bytes:

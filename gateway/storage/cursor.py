@@ -20,6 +20,7 @@ RETRY_INTERVAL = 1.0
 class Entry:
     position: int
     reading: Reading
+    shift: int  # the ledger's, when the position was given out
 
 
 class Cursor:
@@ -57,14 +58,15 @@ class Cursor:
             self._batch = []
         source = self._batch if place < self._archive_end else self._ledger.tail
         start = bisect_right(source, place, key=position_of)
-        entries = [Entry(record.position, self._present(record)) for record in source[start : start + limit]]
+        shift = self._ledger.shift
+        entries = [Entry(record.position, self._present(record), shift) for record in source[start : start + limit]]
         if entries:
             self._taken = entries[-1].position
         return entries
 
     def acknowledge(self, entry: Entry) -> None:
-        """This entry and all before it are delivered."""
-        if entry.position > self._acknowledged:
+        """This entry and all before it are delivered. One whose position has since gone to another is given again."""
+        if entry.position > self._acknowledged and entry.shift == self._ledger.shift:
             self._ledger.marks.cursors[self.name] = entry.position
 
     def rewind(self) -> None:

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import sqlite3
 import zlib
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 
 from gateway.storage.directory import Directory, set_aside
 from gateway.storage.encoding import Damaged
-from gateway.storage.errors import DataLost, NewerFormat, StorageError, failure
+from gateway.storage.errors import DataLost, NewerFormat, Replaced, StorageError, failure
 from gateway.storage.formats import APPLICATION_ID, DATABASE_VERSIONS
 
 T = TypeVar("T")
@@ -40,7 +39,8 @@ class Database:
         self._directory = directory
         self._schema = schema
         self._connection: sqlite3.Connection | None = None
-        self._file: os.stat_result | None = None
+        self._inode: int | None = None  # of the file that was opened
+        self._looked = False  # from then on, an empty file is one that this process failed to fill
         self._thread = ThreadPoolExecutor(1, thread_name_prefix=name)
 
     def submit(self, work: Callable[[sqlite3.Connection], T]) -> Future[T]:
@@ -83,22 +83,30 @@ class Database:
 
     def _connect(self) -> sqlite3.Connection:
         self._directory.claim()
-        if self._file and not self._is_in_place(self._file):
-            self._disconnect()
-            self._file = None
-            raise DataLost(f"{self.path} was removed or emptied while in use")
+        self._check_file()
         if self._connection is None:
             self._connection = sqlite3.connect(self.path)
             self._prepare(self._connection)
-            self._file = self.path.stat()
+            self._inode = self.path.stat().st_ino
         return self._connection
 
-    def _is_in_place(self, file: os.stat_result) -> bool:
+    def _check_file(self) -> None:
+        """SQLite takes an emptied file for a new database, and does not notice another file under the same name."""
         try:
-            present = self.path.stat()
+            file = self.path.stat()
         except FileNotFoundError:
-            return False
-        return present.st_ino == file.st_ino and present.st_size > 0
+            file = None
+        inherited, self._looked = not self._looked, True
+        if file and file.st_size:
+            if self._inode not in (None, file.st_ino):  # what is in memory does not continue what is in that file
+                self._disconnect()
+                raise Replaced(f"{self.path} was replaced while in use")
+        elif self._inode is not None:
+            self._disconnect()
+            self._inode = None
+            raise DataLost(f"{self.path} was removed or emptied while in use")
+        elif file and inherited:
+            raise Damaged("it is empty")
 
     def _prepare(self, connection: sqlite3.Connection) -> None:
         known = DATABASE_VERSIONS[self.path.name]
@@ -119,7 +127,7 @@ class Database:
             kept_as = set_aside(self.path)
         except OSError as error:
             return StorageError(f"{self.path} is damaged ({cause}) and cannot be set aside ({error.strerror})")
-        self._file = None
+        self._inode = None
         return DataLost(f"{self.path} is damaged ({cause})", kept_as)
 
     def _disconnect(self) -> None:

@@ -8,14 +8,15 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from gateway.storage.errors import StateInUse, StorageError, failure
-from gateway.storage.formats import refuse_newer
+from gateway.storage.errors import Replaced, StateInUse, StorageError, failure
+from gateway.storage.formats import READINGS, refuse_newer
 
 
 class Directory:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._descriptor: int | None = None
+        self._inode: int | None = None  # of the directory that was last held
         self._guard = threading.Lock()
         self._closed = False
 
@@ -56,9 +57,13 @@ class Directory:
         descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
         with ExitStack() as undo:
             undo.callback(os.close, descriptor)
+            inode = os.fstat(descriptor).st_ino
+            if self._inode not in (None, inode) and (self.path / READINGS).exists():
+                raise Replaced(f"{self.path} was replaced while in use")
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             refuse_newer(self.path)
             undo.pop_all()
+        self._inode = inode
         return descriptor
 
 

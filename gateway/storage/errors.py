@@ -19,6 +19,10 @@ class NewerFormat(StorageError):
         )
 
 
+class Replaced(StorageError):
+    """Other data took the place of ours, as when a disk is mounted late. It is left alone until a restart."""
+
+
 class DataLost(StorageError):
     """A database was damaged or removed. The next use finds an empty one in its place."""
 

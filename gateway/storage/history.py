@@ -2,18 +2,21 @@
 
 import re
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
+from operator import attrgetter
 
 from gateway.model.reading import Reading
 from gateway.storage import archive
-from gateway.storage.blocks import MAX_SPAN, Block, into_blocks
+from gateway.storage.blocks import MAX_SPAN, narrowed
 from gateway.storage.pacing import paced
 from gateway.storage.records import Presenter, Record
 
 END_OF_TIME = 2**60  # ms, either way; within SQLite's integers
 
 _TOKEN = re.compile(r"(-?\d{1,18})\.(\d{1,18})")
+_time_and_position = attrgetter("timestamp", "position")
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,9 +34,9 @@ class Snapshot:
     through: int  # the archive's last position
     presenter: Presenter
 
-    def recent_blocks(self, points: frozenset[str] | None, start: int, end: int) -> list[Block]:
-        records = [each for each in self.tail if each.device == self.device and start <= each.timestamp <= end]
-        return [block.only(points) for block in paced(into_blocks(records))]
+    def recent(self, start: int, end: int) -> list[Record]:
+        """The device's records in that range that are not in the archive."""
+        return [each for each in self.tail if each.device == self.device and start <= each.timestamp <= end]
 
 
 class HistoryQuery:
@@ -64,8 +67,9 @@ class HistoryQuery:
         start, end = self._start, self._end
         if len(found) > self._limit:
             start, end = (found[-1].timestamp, end) if self._newest_first else (start, found[-1].timestamp)
-        for block in log.recent_blocks(self._points, start, end):
-            self._add(block, found)
+        recent = log.recent(start, end)
+        recent.sort(key=_time_and_position, reverse=self._newest_first)
+        found += islice(self._wanted(narrowed(record, self._points) for record in paced(recent)), self._limit + 1)
         self._keep_best(found)
         page = found[: self._limit]
         token = f"{page[-1].timestamp}.{page[-1].position}" if len(found) > self._limit else None
@@ -81,7 +85,7 @@ class HistoryQuery:
                     return
                 if self._newest_first and place.last_time < horizon:
                     continue
-            self._add(archive.read_block(place.id, self._points, connection), found)
+            found += self._wanted(archive.read_block(place.id, self._points, connection).records())
             if len(found) > self._limit:
                 self._keep_best(found)
 
@@ -90,14 +94,14 @@ class HistoryQuery:
         found.sort(key=self._order)
         del found[self._limit + 1 :]
 
-    def _add(self, block: Block, found: list[Record]) -> None:
-        if block.columns:
-            found += (
-                record
-                for record in block.records()
-                if self._start <= record.timestamp <= self._end
-                and (self._after is None or self._order(record) > self._after)
-            )
+    def _wanted(self, records: Iterable[Record]) -> Iterator[Record]:
+        return (
+            record
+            for record in records
+            if record.values
+            and self._start <= record.timestamp <= self._end
+            and (self._after is None or self._order(record) > self._after)
+        )
 
     def _order(self, record: Record) -> tuple[int, int]:
         return self._sign * record.timestamp, self._sign * record.position

@@ -25,6 +25,7 @@ from gateway.storage.formats import JOURNAL_HEADER, JOURNAL_VERSION, journal_fil
 from gateway.storage.records import Layout, Record, layout_of
 
 _INCOMPLETE = "readings.incomplete"  # an empty file, which even a full disk has room for
+_PAGE = 4096  # the death of the process can cut a write short at the end of a page, and nowhere else
 
 
 @cache
@@ -194,7 +195,10 @@ def _read(path: Path, found: Leftovers) -> bool:
             try:
                 item = unseal(line[:-1])
             except Damaged:
-                sound = sound and not line.endswith(b"\n")
+                if line.endswith(b"\n"):
+                    sound = False
+                elif file.tell() % _PAGE:
+                    found.complete = False
                 continue
             match item:
                 case ["layout", number, names, units]:

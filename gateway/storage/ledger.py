@@ -51,6 +51,7 @@ class Ledger:
         self.tail: list[Record] = []  # what is not in the archive
         self.archived = archive.Contents()
         self.drops = Drops()
+        self.shift = 0  # how far this run's positions were moved up to follow those on disk, which end here
         self._rewinds: dict[str, Callable[[], None]] = {}  # of the cursors that are in use
         self._store = store
         self._state = state
@@ -63,7 +64,6 @@ class Ledger:
         self._catching_up = False  # something in memory is not in the journal, or the journal has leftovers
         self._due = asyncio.Event()
         self._noted_cursors: dict[str, int] = {}
-        self._inherited_end = 0  # later positions were given by this run
         self._batch = self._batch_size()
         self._adopt(self._recover())
 
@@ -144,11 +144,11 @@ class Ledger:
             self._alarms.report(error)
         if self.marks.end and not found.whole:
             return
-        shift = max(0, found.marks.end - self._inherited_end)
-        own = self.tail[bisect_right(self.tail, self._inherited_end, key=position_of) :]
+        shift = max(0, found.marks.end - self.shift)
+        own = self.tail[bisect_right(self.tail, self.shift, key=position_of) :]
         self.tail = found.records + [record._replace(position=record.position + shift) for record in own]
         self.archived = found.contents
-        self._inherited_end += shift
+        self.shift += shift
         self.marks.end += shift
         for name, position in self.marks.cursors.items():
             saved = found.marks.cursors.get(name, found.marks.end)

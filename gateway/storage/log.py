@@ -61,7 +61,7 @@ class ReadingLog:
             units = tuple(map(Presenter(info.points).unit_of, names))
             known = self._layouts[info.name] = info.points, layout_of(names, units)
         marks = self._ledger.marks
-        reading.seq = marks.devices.get(info.name, (0, 0))[0] + 1
+        reading.seq = marks.devices.get(info.name, marks.newcomer)[0] + 1
         values, quality = tuple(reading.values.values()), dict(reading.quality) if reading.quality else None
         self._ledger.add(Record(marks.end + 1, info.name, reading.seq, reading.timestamp, known[1], values, quality))
         for cursor in self._cursors.values():

@@ -12,6 +12,7 @@ class Marks:
     end: int = 0  # the position of the newest reading
     devices: dict[str, tuple[int, int]] = field(default_factory=dict)  # each one's newest seq, and its timestamp
     cursors: dict[str, int] = field(default_factory=dict)  # each one's acknowledged position
+    newcomer: tuple[int, int] = (0, 0)  # stands for the entry of a device that has none; not stored
 
     @classmethod
     def from_json(cls, stored: Any) -> Self:
@@ -26,6 +27,7 @@ class Marks:
     def include(self, other: "Marks") -> None:
         """Every mark only rises, so the higher of two is the newer."""
         self.end = max(self.end, other.end)
+        self.newcomer = max(self.newcomer, other.newcomer)
         for name, newest in other.devices.items():
             self.devices[name] = max(self.devices.get(name, newest), newest)
         for name, position in other.cursors.items():
@@ -35,3 +37,7 @@ class Marks:
         """Moves each seq past any that could have been published, and never stored, since the one that is known."""
         for name, (seq, timestamp) in self.devices.items():
             self.devices[name] = seq + LEAST_GAP + max(0, now - timestamp) // SHORTEST_POLL, max(now, timestamp)
+
+    def skip_forgotten(self, now: int) -> None:
+        """Starts each device without an entry past any seq that it could have reached since 1970."""
+        self.newcomer = now // SHORTEST_POLL, now

@@ -38,6 +38,7 @@ def recover(database: Database, journal: Journal, saved_marks: Any) -> Recovered
         contents = database.submit(archive.load).result()
     except StorageError as error:
         errors.append(error)
+    forgotten = saved_marks is None and any(isinstance(error, DataLost) for error in errors)
     try:
         leftovers = journal.recover()
     except StorageError as error:
@@ -55,10 +56,12 @@ def recover(database: Database, journal: Journal, saved_marks: Any) -> Recovered
     marks.end = max((marks.end, *marks.cursors.values()))
 
     found = Recovered(contents, records, marks, leftovers.complete, errors + leftovers.damage)
+    if forgotten:
+        marks.skip_forgotten(now_ms())
     if not leftovers.complete:
         marks.skip_unrecorded(now_ms())
-        if found.whole:
-            logger.warning(
-                "a power cut or a disk fault may have lost the last readings; seq skips ahead, so as not to repeat"
-            )
+    if found.whole and (not leftovers.complete or (forgotten and not records)):
+        logger.warning(
+            "a power cut or a disk fault may have lost the last readings; seq skips ahead, so as not to repeat"
+        )
     return found

@@ -33,6 +33,7 @@ class StateStore:
         self._changed: set[str] = set()
         self._loaded = False
         self._failing = False
+        self._turn = asyncio.Lock()
         self._flush_now()
 
     def get(self, key: str) -> Any | None:
@@ -66,14 +67,16 @@ class StateStore:
         self._database.close()
 
     async def _flush(self) -> None:
-        for last_try in (False, True):  # a damaged file fails once
-            keys, writing = self._begin()
-            await settled(writing)
-            error = self._finish(keys, writing)
-            if error is None:
-                return
-            if last_try or not isinstance(error, DataLost):
-                raise error
+        """One at a time: a flush whose values another has taken along would succeed, though that one fails."""
+        async with self._turn:
+            for last_try in (False, True):  # a damaged file fails once
+                keys, writing = self._begin()
+                await settled(writing)
+                error = self._finish(keys, writing)
+                if error is None:
+                    return
+                if last_try or not isinstance(error, DataLost):
+                    raise error
 
     def _flush_now(self) -> None:
         if isinstance(self._finish(*self._begin()), DataLost):

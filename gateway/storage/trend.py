@@ -7,7 +7,7 @@ from itertools import islice
 
 from gateway.model.quality import is_uncertain
 from gateway.storage import archive
-from gateway.storage.blocks import Block
+from gateway.storage.blocks import Block, into_blocks, narrowed
 from gateway.storage.history import Snapshot
 from gateway.storage.pacing import paced
 from gateway.storage.records import in_unit
@@ -60,7 +60,8 @@ class TrendQuery:
         return len(places) == _BLOCKS_A_STEP
 
     def finish(self) -> Trend:
-        for block in self._log.recent_blocks(self._points, self._start, self._end):
+        recent = (narrowed(record, self._points) for record in self._log.recent(self._start, self._end))
+        for block in into_blocks(paced(recent)):
             self._add(block)
         return Trend(self._width, [bucket for _, bucket in sorted(self._buckets.items())])
 

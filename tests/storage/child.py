@@ -83,6 +83,9 @@ class _Orders:
             return str(error)
         return None
 
+    async def save_together(self, *keys):
+        return await asyncio.gather(*(self.save(key, True) for key in keys))
+
     async def get(self, key):
         return self._site.storage.state.get(key)
 

@@ -2,6 +2,8 @@
 
 import random
 
+import pytest
+
 from tests.storage.child import MEMORY_LIMIT, Child
 from tests.storage.helpers import count_from, overwrite
 from tests.support.tools import wait_for
@@ -52,6 +54,17 @@ def test_after_a_power_cut_seq_skips_what_may_have_been_published(tmp_path):
         assert child("emit", 1) == resumed + 1
 
 
+@pytest.mark.parametrize(("size", "by_the_kill"), [(4096, True), (4000, False)])
+def test_a_journal_cut_short_makes_seq_skip_unless_the_kill_cut_it(tmp_path, size, by_the_kill):
+    with Child(tmp_path) as child:
+        child("emit", 100)
+    (journal,) = tmp_path.glob("*.journal")
+    journal.write_bytes(journal.read_bytes()[: size - 1] + b"0")
+    with Child(tmp_path) as child:
+        kept, resumed = child("drain"), child("emit", 1)
+        assert resumed == kept[-1] + 1 if by_the_kill else resumed > 100
+
+
 def test_a_damaged_line_costs_one_reading_and_the_file_is_kept(tmp_path):
     with Child(tmp_path) as child:
         child("emit", 5)
@@ -91,6 +104,12 @@ def test_a_full_disk_raises_alarms_and_loses_nothing_if_it_recovers(tmp_path):
     with Child(tmp_path) as child:
         assert child("history") == count_from(1, 1610)
         assert (child("emit", 1), child("get", "budget"), child("audited")) == (1611, 3, [7])
+
+
+def test_of_saves_that_share_a_failed_flush_none_succeeds(tmp_path):
+    with Child(tmp_path) as child:
+        child("limit_files", FULL)
+        assert all(child("save_together", "mode/one", "mode/two"))
 
 
 def test_a_disk_that_is_full_from_the_first_start(tmp_path):

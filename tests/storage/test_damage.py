@@ -72,6 +72,18 @@ async def test_a_damaged_database_is_set_aside_and_the_others_are_used(used, nam
         assert (site.emit("air1").seq, site.store.alarms) == (102, {})
 
 
+@pytest.mark.parametrize("damage", [overwrite, lambda path: path.write_bytes(b"")])
+async def test_no_seq_is_used_again_when_every_database_is_lost(used, damage):
+    for name in DATABASES:
+        damage(used / name)
+    async with open_site(used) as site:
+        assert site.store.alarms.keys() == set(DATABASES.values())
+        resumed = site.emit("air1").seq
+        assert 100 < resumed < 2**53
+    async with open_site(used) as site:
+        assert (site.emit("air1").seq, site.store.alarms) == (resumed + 1, {})
+
+
 async def test_damage_in_mid_run(used):
     async with open_site(used) as site:
         cursor = site.storage.log.cursor("mqtt")
@@ -175,6 +187,46 @@ async def test_old_data_that_appears_in_mid_run_is_kept_and_delivered(used):
         assert site.emit("air1").seq == 101
         assert seqs(await drain(cursor)) == [*count_from(1, 100), 1, 2, 3, 101]
         assert site.storage.state.get("total") == 1234.5
+
+
+async def test_a_late_acknowledgement_does_not_pass_over_old_data_that_has_appeared(used):
+    link = used.parent / "mount"
+    link.symlink_to("late")
+    async with open_site(link) as site:
+        cursor = site.storage.log.cursor("mqtt")
+        await fill(site, 3, "gas1")
+        in_flight = await cursor.take(3)
+        shutil.move(used, used.parent / "late")
+        await eventually(lambda: not site.store.alarms)
+        cursor.acknowledge(in_flight[-1])
+        assert seqs(await drain(cursor)) == [*count_from(1, 100), 1, 2, 3]
+
+
+async def test_a_directory_mounted_over_a_new_one_is_left_alone_and_readings_go_on(used):
+    link = used.parent / "mount"
+    (used.parent / "new").mkdir()
+    link.symlink_to("new")
+    async with open_site(link) as site:
+        cursor = site.storage.log.cursor("mqtt")
+        await fill(site, 3)
+        link.unlink()
+        link.symlink_to(used)
+        await eventually(lambda: "Restart the gateway" in site.store.alarms.get("reading_log", ""))
+        await fill(site, 2)
+        assert seqs(await drain(cursor)) == count_from(1, 5)
+        with pytest.raises(StorageError, match="replaced"):
+            await site.storage.state.save("total", 0)
+    async with open_site(link) as site:
+        assert seqs(await drain(site.storage.log.cursor("mqtt"))) == count_from(1, 100)
+        assert (site.storage.state.get("total"), site.store.alarms) == (1234.5, {})
+
+
+async def test_a_database_moved_over_the_one_in_use_is_left_alone(used, tmp_path):
+    async with open_site(tmp_path / "other") as site:
+        theirs = (used / "state.db").rename(site.state_dir / "state.db").read_bytes()
+        with pytest.raises(StorageError, match="replaced"):
+            await site.storage.state.save("total", 0)
+    assert (site.state_dir / "state.db").read_bytes() == theirs
 
 
 async def test_an_unreadable_archive_does_not_hold_back_live_readings(used):
