@@ -110,7 +110,7 @@ class Session:
         if device is None or metrics is None:
             return
         if not metrics.born_as:
-            if NO_RESPONSE in reading.quality.values():
+            if all(reading.quality_of(name) == NO_RESPONSE for name in reading.values):
                 return
             self._revived.add(reading.device)
             self._update(reading.device)

@@ -42,6 +42,15 @@ async def test_a_meter_that_died_meanwhile_is_born_for_its_history(site, node, h
     assert [event.values["flow_rate"] for event in history(host)] == [1, None]
 
 
+async def test_good_values_beside_an_unanswered_one_are_replayed_for_a_dead_meter(site, node, host):
+    async with node(site, primary_host="scada"):
+        site.emit("air1", {"pressure": "bad_no_response"}, flow_rate=1)
+        site.lose("air1")
+        host.state("scada", True, 1)
+        await host.event("DDEATH")
+    assert [event.values["flow_rate"] for event in history(host)] == [1, None]
+
+
 async def test_what_a_dying_broker_swallowed_is_replayed_after_a_restart(tmp_path, node, host, broker, observer):
     async with open_site(tmp_path / "state") as site, node(site) as status:
         site.emit("air1", flow_rate=0)
