@@ -14,11 +14,17 @@ class _Formatter(logging.Formatter):
         if not text.isprintable():
             text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
         level = "trace" if record.name == "gateway.trace" else record.levelname.lower()
-        # The journal has its own times.
-        stamp = (
-            "" if "JOURNAL_STREAM" in os.environ and level != "trace" else f"{iso_time(int(record.created * 1000))} "
-        )
-        return f"{stamp}{level}: {text}"
+        if _goes_to_journal() and level != "trace":  # the journal has its own times
+            return f"{level}: {text}"
+        return f"{iso_time(int(record.created * 1000))} {level}: {text}"
+
+
+def _goes_to_journal() -> bool:
+    """The variable is also inherited by terminals and scripts that send standard error elsewhere."""
+    if stream := os.environ.get("JOURNAL_STREAM"):
+        errors = os.fstat(2)
+        return stream == f"{errors.st_dev}:{errors.st_ino}"
+    return False
 
 
 def start_logging(level: int = logging.INFO, *, trace: bool = False) -> None:

@@ -3,17 +3,18 @@
 import asyncio
 import gc
 import logging
-import signal
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from types import ModuleType
 
 from gateway import __version__
 from gateway.app import systemd
 from gateway.app.access import find_meter
 from gateway.app.health import answer_health_checks
+from gateway.app.signals import Signals
 from gateway.app.supervisor import Supervisor
 from gateway.config.site import BusConfig, Site, load_site
 from gateway.config.users import Users
@@ -87,6 +88,10 @@ class Gateway:
 
         outputs = [section for section in OUTPUTS if getattr(site, section) != getattr(old, section)]
         buses = [name for name in {**old.buses, **site.buses} if old.buses.get(name) != site.buses.get(name)]
+        for section in outputs:
+            self.store.clear_alarm(section)
+            if getattr(site, section):
+                await asyncio.to_thread(_package, section)  # a first import would stall the other buses
         await self._stop_lines([name for name in buses if name in old.buses])
         await self._tasks.stop(*outputs)
         self._remove_outdated(old)
@@ -99,7 +104,7 @@ class Gateway:
         self.store.outputs.pop(section, None)
         if (config := getattr(self.site, section)) is None:
             return
-        serve = import_module(f"gateway.outputs.{OUTPUTS[section]}").serve
+        serve = _package(section).serve
         status = self.store.outputs[section] = OutputStatus()
 
         async def run() -> None:
@@ -138,24 +143,26 @@ class Gateway:
 
 async def serve(site: Site) -> None:
     """Runs until SIGTERM or SIGINT, and reloads on SIGHUP. Raises StorageError."""
-    signals: asyncio.Queue[int] = asyncio.Queue()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, partial(signals.put_nowait, number))
     sys.setswitchinterval(0.001)  # a thread that queries the log holds the buses up for this long
     _warn_about(site)
-    async with Gateway(site) as gateway:
-        gc.collect()
-        gc.set_threshold(2000, 10, 100)  # a full collection stops the buses, for long under many subscriptions
-        gc.freeze()  # what exists now stays, and looking through it again would pause the buses
-        meters, outputs = len(gateway.store.devices), ", ".join(gateway.store.outputs) or "none"
-        logger.info("flowgw %s runs %s: meters: %d, outputs: %s", __version__, site.name, meters, outputs)
-        systemd.notify("READY=1")
-        while await signals.get() == signal.SIGHUP:
-            systemd.notify_reloading()
-            await gateway.reload()
+    with Signals() as signals:
+        async with Gateway(site) as gateway:
+            gc.collect()
+            gc.set_threshold(2000, 10, 100)  # a full collection stops the buses, for long under many subscriptions
+            gc.freeze()  # what exists now stays, and looking through it again would pause the buses
+            meters, outputs = len(gateway.store.devices), ", ".join(gateway.store.outputs) or "none"
+            logger.info("flowgw %s runs %s: meters: %d, outputs: %s", __version__, site.name, meters, outputs)
             systemd.notify("READY=1")
-        systemd.notify("STOPPING=1")
+            while await signals.next_is_reload():
+                systemd.notify_reloading()
+                await gateway.reload()
+                systemd.notify("READY=1")
+            systemd.notify("STOPPING=1")
     logger.info("stopped")
+
+
+def _package(section: str) -> ModuleType:
+    return import_module(f"gateway.outputs.{OUTPUTS[section]}")
 
 
 def _shapes(site: Site) -> dict[str, object]:

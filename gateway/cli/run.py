@@ -9,8 +9,8 @@ from gateway.cli.options import ConfigArgument, TraceOption
 
 def run(config: ConfigArgument, trace: TraceOption = False) -> None:
     """Run the gateway until SIGTERM or SIGINT. SIGHUP reloads the site and mapping files."""
-    # Until the service takes the signals over.
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    # Until the service takes the signals over. A SIGHUP waits, since the file may have been read before its edit.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
 

@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import os
 import shutil
 import signal
 import socket
+import time
 
 import pytest
 from asyncua import Client, ua
@@ -99,7 +101,11 @@ def test_a_second_gateway_on_the_same_state_is_refused(plant):
 
 
 async def test_a_reload_touches_only_what_changed(plant):
-    buses = {"kept": {"devices": {"air": TRX | QUICK}}, "edited": {"devices": {"ucf": UCF006, "sfc": SFC3000}}}
+    patient = {"extra_timeout": "5s"}  # so that a loaded machine causes no retry
+    buses = {
+        "kept": {"devices": {"air": TRX | QUICK}, **patient},
+        "edited": {"devices": {"ucf": UCF006, "sfc": SFC3000}},
+    }
     plant.build(buses, mqtt={}, opcua=opcua_section()).start()
     plant.reading("sfc")
     listen = plant.site["opcua"]["listen"]
@@ -119,6 +125,43 @@ async def test_a_reload_touches_only_what_changed(plant):
     assert sum(exchange.request[2] == 1 for exchange in plant.lines["kept"].exchanges) == 1  # its settings, once
     sequence = sorted({reading["seq"] for reading in plant.readings("air")})
     assert sequence == list(range(1, len(sequence) + 1))
+
+
+def test_a_sighup_while_the_file_is_first_read_is_not_lost(plant):
+    plant.build({"line": {"devices": {"air": TRX | QUICK}}}, mqtt={})
+    original = plant.path.read_text()
+    plant.path.unlink()
+    os.mkfifo(plant.path)
+    plant.start()
+    with plant.path.open("w") as first_read:  # opens once the gateway does
+        plant.path.unlink()
+        devices = plant.site["buses"]["line"]["devices"]
+        devices["renamed"] = devices.pop("air")
+        plant.reload()
+        first_read.write(original)
+    plant.reading("renamed")
+
+
+def test_a_burst_of_signals_is_few_reloads_and_one_clean_stop(plant):
+    plant.build({"line": {"devices": {"air": TRX | QUICK}}}, mqtt={}).start().reading("air")
+    for number in [signal.SIGHUP] * 100 + [signal.SIGTERM] * 20:
+        plant.process.send_signal(number)
+        time.sleep(0.001)
+    reloads = plant.log.count("reloaded")
+    while plant.process.poll() is None:
+        plant.process.terminate()
+        time.sleep(0.005)
+    assert plant.process.returncode == 0
+    assert plant.log.count("reloaded") <= reloads + 2
+
+
+def test_a_reload_that_mends_an_output_says_that_its_alarm_is_cleared(plant):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        plant.build({}, http={"listen": f"127.0.0.1:{taken.getsockname()[1]}"}).start()
+        plant.wait_for(lambda: "error: http:" in plant.log)
+        del plant.site["http"]
+        plant.reload()
+        plant.wait_for(lambda: "cleared: http:" in plant.log)
 
 
 def reload(rig):
@@ -162,3 +205,11 @@ def test_an_edited_mapping_and_new_units_take_effect(rig, tmp_path):
 def test_a_log_line_stays_one_line():
     record = logging.LogRecord("gateway", logging.WARNING, "", 0, "%s is lost", ("a\nerror: \x1b[2J",), None)
     assert _Formatter().format(record).endswith(r"warning: a\nerror: \x1b[2J is lost")
+
+
+def test_only_the_journal_gets_lines_without_a_time(monkeypatch):
+    record, errors = logging.LogRecord("gateway", logging.INFO, "", 0, "stopped", (), None), os.fstat(2)
+    monkeypatch.setenv("JOURNAL_STREAM", f"{errors.st_dev}:{errors.st_ino}")
+    assert _Formatter().format(record) == "info: stopped"
+    monkeypatch.setenv("JOURNAL_STREAM", f"{errors.st_dev}:{errors.st_ino + 1}")
+    assert _Formatter().format(record).endswith("Z info: stopped")
