@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from asyncua import ua
 
 from gateway.model.points import Group
-from gateway.model.reading import now_ms
+from gateway.model.reading import Reading, now_ms
 from gateway.model.store import Device, LiveStore
-from gateway.outputs.opcua import conditions
+from gateway.outputs.opcua import conditions, values
 from gateway.outputs.opcua.conditions import Condition, condition_id
 from gateway.outputs.opcua.stack.events import Event
 from gateway.outputs.opcua.stack.monitor import Monitor
@@ -21,6 +21,7 @@ GATEWAY = "/Gateway"
 _OFFLINE = "Offline"  # a capital keeps it apart from the points
 _HEALTH = "health"
 _UNHEALTHY = ("failure", "off_spec", "maintenance_required")
+_UNREAD = ua.StatusCodes.BadWaitingForInitialData
 
 
 class Alarms:
@@ -35,10 +36,10 @@ class Alarms:
         for point in device.info.points.values():
             source = own_id(f"{name}.{point.name}")
             if point.name == _HEALTH:
-                found.append(Condition(name, _HEALTH, conditions.FAULT, "The meter reports a fault", source))
+                found.append(Condition(name, _HEALTH, conditions.FAULT, "The meter reports a fault", source, _UNREAD))
             elif point.alarm and point.group is not Group.SETTING:
                 sort = conditions.FAULT if point.alarm == "fault" else conditions.PROCESS
-                found.append(Condition(name, point.name, sort, point.description, source))
+                found.append(Condition(name, point.name, sort, point.description, source, _UNREAD))
         self._conditions[name] = {condition.name: condition for condition in found}
         self.follow_online(device)
         self.follow_reading(device)
@@ -56,21 +57,21 @@ class Alarms:
             self._set(condition, lost, now_ms())
 
     def follow_reading(self, device: Device) -> None:
-        """A flag that could not be read leaves its condition as it was."""
+        """A flag that could not be read leaves its condition as it was, with a bad quality."""
         if (reading := device.reading) is None:
             return
         own = self._conditions[device.info.name]
         for name, condition in own.items():
-            value = reading.values.get(name)
-            if isinstance(value, bool) and value != condition.active:
-                self._set(condition, value, reading.timestamp)
-        if (health := own.get(_HEALTH)) and (state := reading.values.get(_HEALTH)):
+            if name not in (_OFFLINE, _HEALTH):
+                flag = reading.values.get(name)
+                self._follow(condition, flag if isinstance(flag, bool) else None, reading)
+        if health := own.get(_HEALTH):
             # It stands for the faults that have no flag, so that one fault is one alarm.
+            state = reading.values.get(_HEALTH)
             unexplained = state in _UNHEALTHY and not any(
                 each.active and each.sort is conditions.FAULT for each in own.values() if each is not health
             )
-            if unexplained != health.active:
-                self._set(health, unexplained, reading.timestamp)
+            self._follow(health, unexplained if state else None, reading)
 
     def follow_gateway(self) -> None:
         own = self._conditions[GATEWAY]
@@ -108,6 +109,18 @@ class Alarms:
         return [
             Reference(Ids.HasCondition, True, condition_id(owner, name)) for name in self._conditions.get(owner, ())
         ]
+
+    def _follow(self, condition: Condition, active: bool | None, reading: Reading) -> None:
+        quality = values.status_in(reading, condition.name)
+        if requalified := quality != condition.quality:
+            condition.set_quality(quality, reading.timestamp)
+        if active is not None and active != condition.active:
+            self._set(condition, active, reading.timestamp)
+        elif requalified and condition.retained:
+            condition.restate(reading.timestamp)
+            self.announce(condition)
+        elif requalified:
+            self._monitor.notify((condition.owner, "alarms"))
 
     def _set(self, condition: Condition, active: bool, time: int) -> None:
         condition.set_active(active, time)

@@ -9,7 +9,7 @@ from asyncua import ua
 
 from gateway.model.reading import now_ms
 from gateway.outputs.opcua.stack.events import CONDITION_ID, base_fields
-from gateway.outputs.opcua.stack.nodes import Node, Reference, Sample, text, to_datetime
+from gateway.outputs.opcua.stack.nodes import Node, Reference, Sample, bad, text, to_datetime
 from gateway.outputs.opcua.tree import Ids, Type, group, own_id, path_id, variable
 
 METHODS = (Ids.AcknowledgeableConditionType_Acknowledge, Ids.ConditionType_AddComment)
@@ -39,15 +39,18 @@ def condition_id(owner: str, name: str) -> ua.NodeId:
 
 
 class Condition:
-    def __init__(self, owner: str, name: str, sort: Sort, description: str, input_node: ua.NodeId) -> None:
+    def __init__(
+        self, owner: str, name: str, sort: Sort, description: str, input_node: ua.NodeId, quality: int = 0
+    ) -> None:
         self.owner, self.name, self.sort, self.description = owner, name, sort, description
         self.active = False
         self.acknowledged = True
+        self.quality = quality  # the status code of the value that it follows
         self.event_ids: deque[bytes] = deque(maxlen=_ANSWERABLE_EVENTS)  # since it last became active
         self.fields: dict[str, Sample] = {}
         self._input_node = input_node
         self._comment, self._commenter = "", ""
-        self._changed = self._commented = 0
+        self._changed = self._commented = self._quality_changed = 0
 
     @property
     def retained(self) -> bool:
@@ -59,6 +62,10 @@ class Condition:
             self.event_ids.clear()
         self.active, self._changed = active, time
         self.restate(time)
+
+    def set_quality(self, quality: int, time: int) -> None:
+        """Leaves `fields` to be restated, since most conditions are never looked at."""
+        self.quality, self._quality_changed, self.fields = quality, time, {}
 
     def annotate(self, comment: str | None, user: str | None, *, acknowledge: bool) -> None:
         self.acknowledged |= acknowledge
@@ -86,8 +93,8 @@ class Condition:
             "ActiveState/TransitionTime": changed,
             "AckedState": text("Acknowledged" if self.acknowledged else "Unacknowledged"),
             "AckedState/Id": Sample(self.acknowledged, Type.Boolean),
-            "Quality": Sample(ua.StatusCode(), Type.StatusCode),
-            "Quality/SourceTimestamp": changed,
+            "Quality": Sample(ua.StatusCode(self.quality), Type.StatusCode),
+            "Quality/SourceTimestamp": Sample(to_datetime(self._quality_changed or time), Type.DateTime),
             "LastSeverity": Sample(sort.severity, Type.UInt16),
             "LastSeverity/SourceTimestamp": changed,
             "Comment": text(self._comment),
@@ -106,9 +113,7 @@ class Condition:
         return group(folder, self.name, self.description, kind, members, links=lambda: links)
 
     def _members(self, above: str, parent: Node) -> Iterator[Node]:
-        if not self.fields:
-            self.restate(now_ms())
-        for path, sample in self.fields.items():
+        for path, sample in self._stated().items():
             prefix, _, name = path.rpartition("/")
             if name and prefix == above:
                 kind = _VARIABLE_TYPES.get(path, Ids.PropertyType)
@@ -117,4 +122,13 @@ class Condition:
                 yield variable(parent, name, sample.type.value, read, feed, kind, namespace=0, children=members)
 
     def _field(self, path: str) -> Sample:
-        return self.fields[path]
+        """A tag on the active state sees no Quality field, so its own status says when the state is in doubt."""
+        sample = self._stated()[path]
+        if path not in ("ActiveState", "ActiveState/Id"):
+            return sample
+        return bad(self.quality) if ua.StatusCode(self.quality).is_bad() else sample._replace(status=self.quality)
+
+    def _stated(self) -> dict[str, Sample]:
+        if not self.fields:
+            self.restate(now_ms())
+        return self.fields

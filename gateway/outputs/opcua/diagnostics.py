@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 from asyncua import ua
 
+from gateway.model.reading import now_ms
 from gateway.model.store import Bus, Device
-from gateway.outputs.opcua.stack.nodes import CLOCK, Node, Sample
+from gateway.outputs.opcua.stack.nodes import CLOCK, Node, Sample, bad
 from gateway.outputs.opcua.tree import Type, variable
 
 Row = tuple[str, ua.VariantType, str, Callable[[], object]]
@@ -54,6 +55,6 @@ def _variables(parent: Node, *rows: Row) -> Iterator[Node]:
 def _reader(kind: ua.VariantType, get: Callable[[], object]) -> Callable[[], Sample]:
     def read() -> Sample:
         value = get()
-        return Sample(value, kind, ua.StatusCodes.BadWaitingForInitialData if value is None else 0)
+        return bad(ua.StatusCodes.BadWaitingForInitialData) if value is None else Sample(value, kind, 0, now_ms())
 
     return read

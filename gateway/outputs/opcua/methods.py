@@ -1,6 +1,7 @@
 """The Call service: the meters' commands, and the standard methods of conditions and subscriptions."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from gateway.outputs.context import Context
 from gateway.outputs.opcua import conditions
 from gateway.outputs.opcua.alarms import Alarms
 from gateway.outputs.opcua.site import public_name
+from gateway.outputs.opcua.stack.codec import Encoded, encode
 from gateway.outputs.opcua.stack.requests import Request, operations
 from gateway.outputs.opcua.stack.space import AddressSpace
 from gateway.outputs.opcua.stack.subscriptions import Subscriptions
@@ -51,9 +53,15 @@ class Methods:
             space.allow(identifier, method.access)
 
     async def call(self, request: Request, parameters: ua.CallParameters) -> ua.CallResponse:
+        """The standard methods go through whole subscriptions, so they take turns. Commands wait for their meters."""
+        is_bulk = any(call.MethodId in self._standard for call in parameters.MethodsToCall)
+        async with request.channel.bulk_turn() if is_bulk else nullcontext():
+            return await self._call_each(request, parameters.MethodsToCall)
+
+    async def _call_each(self, request: Request, calls: list[ua.CallMethodRequest]) -> ua.CallResponse:
         """One after another, since a client may rely on their order."""
-        results, messages = [], []
-        async for call in operations(parameters.MethodsToCall):
+        results, messages, room = [], [], request.channel.largest_response
+        async for call in operations(calls):
             message = None
             try:
                 if method := self._standard.get(call.MethodId):
@@ -63,7 +71,9 @@ class Methods:
                     result = ua.CallMethodResult(ua.StatusCode(status))
             except ua.UaStatusCodeError as error:
                 result = ua.CallMethodResult(ua.StatusCode(error.code))
-            results.append(result)
+            results.append(Encoded(encode(result)))
+            if (room := room - len(results[-1])) < 0:
+                raise ua.UaStatusCodeError(Status.BadResponseTooLarge)
             messages.append(message)
         return ua.CallResponse(Results=results, DiagnosticInfos=request.explanations(messages))
 

@@ -27,12 +27,15 @@ _STATUS_OF_QUALITY = {
 _INT32, _INT64 = range(-(2**31), 2**31), range(-(2**63), 2**63)
 
 
-def status_of(text: str) -> int:
+def status_in(reading: Reading, name: str) -> int:
     """A mapping file's own reasons say no more than bad or uncertain."""
-    status: int = _STATUS_OF_QUALITY.get(
-        text, Status.Uncertain if quality.is_uncertain(text) else Status.BadDeviceFailure
-    )
-    return status
+    reason = reading.quality.get(name)
+    if reading.values.get(name) is None and not (reason and quality.is_bad(reason)):
+        reason = quality.NOT_READ
+    if reason is None:
+        return 0
+    vague = Status.Uncertain if quality.is_uncertain(reason) else Status.BadDeviceFailure
+    return int(_STATUS_OF_QUALITY.get(reason, vague))
 
 
 def type_of(point: PointInfo) -> ua.VariantType:
@@ -46,15 +49,15 @@ def type_of(point: PointInfo) -> ua.VariantType:
 def sample_in(reading: Reading | None, point: PointInfo, variant_type: ua.VariantType) -> Sample:
     if reading is None:
         return bad(Status.BadWaitingForInitialData)
-    value, reason = reading.values.get(point.name), reading.quality.get(point.name)
+    value, status = reading.values.get(point.name), status_in(reading, point.name)
     if value is None:
-        return bad(status_of(reason if reason and quality.is_bad(reason) else quality.NOT_READ), reading.timestamp)
+        return bad(status, reading.timestamp)
     if point.kind is Kind.CHOICE:
         value = next((code for code, name in point.choices.items() if name == value), None)
     # The reading log may hold values from before a mapping was edited.
     if value is None or not _fits(value, variant_type):
         return bad(Status.BadOutOfRange, reading.timestamp)
-    return Sample(value, variant_type, status_of(reason) if reason else 0, reading.timestamp)
+    return Sample(value, variant_type, status, reading.timestamp)
 
 
 def _fits(value: object, variant_type: ua.VariantType) -> bool:

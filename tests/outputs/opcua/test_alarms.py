@@ -1,7 +1,8 @@
 import pytest
 from asyncua import ua
 
-from tests.support.opcua import Collector, ManualSubscription, node, open_server
+from gateway.outputs.opcua.stack import limits
+from tests.support.opcua import Collector, ManualSubscription, data_value, node, open_server
 from tests.support.tools import eventually
 
 Ids, Operator = ua.ObjectIds, ua.FilterOperator
@@ -46,10 +47,70 @@ async def test_losses_faults_and_flow_alarms_reach_the_server_object(client, sit
         ["air1", "flow_alarm", True, False, True],
         ["air1", "flow_fault", True, False, True],
         ["air1", "Offline", True, False, True],
+        ["air1", "flow_fault", True, False, True],  # these two again, for their quality
+        ["air1", "flow_alarm", True, False, True],
     ]
     site.emit("air1")
     cleared = [["air1", name, False, False, True] for name in ("Offline", "flow_fault", "flow_alarm")]
     assert await events.drain() == cleared
+
+
+async def test_a_condition_whose_flag_cannot_be_read_is_not_good(client, site):
+    async def state(name):
+        read = await data_value(client, f"air1/Alarms/{name}/ActiveState/Id")
+        return read.Value.Value, read.StatusCode.name
+
+    assert await state("flow_fault") == (None, "BadWaitingForInitialData")
+    events = await listen(client, ["ConditionName", "Quality"])
+    site.emit("air1", flow_alarm=True)
+    site.lose("air1")
+    assert await state("flow_fault") == await state("flow_alarm") == (None, "BadNoCommunication")
+    assert await state("Offline") == (True, "Good")
+    site.emit("air1", {"flow_alarm": "uncertain_x"}, flow_alarm=True)
+    assert await state("flow_alarm") == (True, "Uncertain")
+    assert [(name, quality.name) for name, quality in await events.drain() if name != "Offline"] == [
+        ("flow_alarm", "Good"),
+        ("flow_alarm", "BadNoCommunication"),
+        ("flow_alarm", "Uncertain"),
+    ]
+
+
+async def test_a_tag_on_an_inactive_condition_follows_its_quality(client, site):
+    site.emit("air1")
+    tag = await ManualSubscription.create(client)
+    await tag.monitor("air1/Alarms/flow_fault/ActiveState/Id")
+    site.lose("air1")
+    site.emit("air1")
+    assert [each.StatusCode.name for each in await tag.drain()] == ["Good", "BadNoCommunication", "Good"]
+
+
+async def test_event_items_are_limited_and_a_vanished_clients_make_room(server, client, monkeypatch):
+    monkeypatch.setattr(limits, "EVENT_ITEMS", 1)
+    async with server.client() as other:
+        await listen(other)
+        await listen(client, expect="BadTooManyMonitoredItems")
+        other.disconnect_socket()
+    async with server.client() as again:
+        await listen(again)
+
+
+async def test_the_operands_of_all_where_clauses_are_limited(client, monkeypatch):
+    def where(operands):
+        return [(Operator.InList, *[literal(1)] * operands)]
+
+    async def modify(operands):
+        chosen = ua.EventFilter(
+            [field("")], ua.ContentFilter([ua.ContentFilterElement(Operator.InList, [literal(1)] * operands)])
+        )
+        change = ua.MonitoredItemModifyRequest(item, ua.MonitoringParameters(Filter=chosen))
+        return (await events.ask(ua.ModifyMonitoredItemsRequest(), ItemsToModify=[change])).Results[0].StatusCode.name
+
+    monkeypatch.setattr(limits, "WHERE_OPERANDS", 10)
+    events = await listen(client, where=where(6))
+    (item,), _ = await client.nodes.server.call_method("0:GetMonitoredItems", events.id)
+    await listen(client, where=where(5), expect="BadTooManyMonitoredItems")
+    assert [await modify(11), await modify(10), await modify(5)] == ["BadTooManyMonitoredItems", "Good", "Good"]
+    await listen(client, where=where(5))
 
 
 async def test_a_fault_without_a_flag_is_an_alarm_too(client, site):

@@ -126,6 +126,7 @@ async def test_counters_are_live(client, site):
     site.store.devices["air1"].cycle_time = 0.25
     (data,) = (await subscription.publish()).NotificationMessage.NotificationData
     assert data.MonitoredItems[0].Value.Value.Value == 7
+    assert data.MonitoredItems[0].Value.SourceTimestamp is not None
     assert await node(client, "air1/Diagnostics/CycleTime").read_value() == 0.25
 
 

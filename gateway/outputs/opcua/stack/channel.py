@@ -4,6 +4,8 @@ import asyncio
 import logging
 import re
 import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from itertools import count
 from time import monotonic
 from typing import Any
@@ -25,6 +27,13 @@ _CHUNK_OVERHEAD = 128  # headers, padding and signature, at most
 _LIFETIME_GRACE = 1.25
 _URL = re.compile(r"opc\.tcp://[!-~]{1,500}", re.IGNORECASE)
 _SECURED = (ua.MessageType.SecureOpen, ua.MessageType.SecureMessage, ua.MessageType.SecureClose)
+# A pulled cable closes nothing. Left to itself, Linux would take two hours to find that the client has vanished.
+_WATCH_THE_PEER = (
+    (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
+    (socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 30),
+    (socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 10),
+    (socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 3),
+)
 
 
 class _ChannelIds:
@@ -39,6 +48,7 @@ class Channel:
         self._limits = TransportLimits(max_chunk_count=0, max_message_size=limits.MESSAGE_BYTES_BEFORE_LOGIN)
         self._secure = SecureConnection(NO_POLICY(), self._limits)
         self._held: list[tuple[int, bytes]] | None = None
+        self._bulk = asyncio.Lock()
         self.peer: str = (writer.get_extra_info("peername") or ["unknown"])[0]
         self._hello_url: str | None = None
         self.certificate: x509.Certificate | None = None  # proven to be the client's, if the channel is secured
@@ -46,7 +56,8 @@ class Channel:
         self.expires = float("inf")
         self.last_had_session = monotonic()
         writer.transport.set_write_buffer_limits(limits.UNSENT_BYTES)
-        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option in _WATCH_THE_PEER:
+            writer.get_extra_info("socket").setsockopt(*option)
 
     @property
     def policy(self) -> Any:
@@ -69,8 +80,13 @@ class Channel:
     def logged_in(self) -> None:
         self._limits.max_message_size = limits.MESSAGE_BYTES
 
-    async def drain(self) -> None:
-        await self._writer.drain()
+    @asynccontextmanager
+    async def bulk_turn(self) -> AsyncIterator[None]:
+        """Large responses are made one at a time, and only as fast as the client takes them."""
+        async with self._bulk:
+            with suppress(OSError):
+                await self._writer.drain()
+            yield
 
     async def greet(self) -> None:
         header, body = await self._read_chunk()
@@ -91,7 +107,7 @@ class Channel:
     async def receive(self) -> tuple[int, bytes] | None:
         """The next request with its id, or None once the client has closed the channel."""
         while True:
-            await self.drain()
+            await self._writer.drain()
             await asyncio.sleep(0)  # reads from a full buffer would never give way
             header, body = await self._read_chunk()
             if header.MessageType == ua.MessageType.SecureOpen:

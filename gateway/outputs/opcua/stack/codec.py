@@ -12,7 +12,8 @@ from asyncua.ua import ua_binary
 from gateway.outputs.opcua.stack.nodes import Sample
 from gateway.outputs.opcua.stack.pacing import paced
 
-_READS_PER_ELEMENT = 10_000
+_READS_PER_ELEMENT = 10_000  # which is decoded without giving way
+_READS_PER_REQUEST = 1_000_000  # a byte on the wire can become an object of a hundred
 _FILETIME_OF_1970 = 116_444_736_000_000_000
 _UINT32, _INT32, _INT64 = struct.Struct("<I"), struct.Struct("<i"), struct.Struct("<q")
 _SCALARS = {
@@ -36,6 +37,7 @@ class Input:
         self._data = data
         self._position = 0
         self._reads_left = reads_left or [_READS_PER_ELEMENT]  # shared with its copies
+        self._reads = 0
 
     def __len__(self) -> int:
         return len(self._data) - self._position
@@ -58,11 +60,15 @@ class Input:
     def take(self, kind: Any) -> Any:
         self._reads_left[0] = _READS_PER_ELEMENT
         try:
-            return ua_binary.from_binary(kind, self)
+            value = ua_binary.from_binary(kind, self)
         except ua.UaStatusCodeError:
             raise
         except Exception as error:  # the codec lets whatever it stumbles on escape
             raise ua.UaStatusCodeError(ua.StatusCodes.BadDecodingError) from error
+        self._reads += _READS_PER_ELEMENT - self._reads_left[0]
+        if self._reads > _READS_PER_REQUEST:
+            raise ua.UaStatusCodeError(ua.StatusCodes.BadEncodingLimitsExceeded)
+        return value
 
 
 _stock_unpack_array = ua_binary.unpack_uatype_array

@@ -78,6 +78,12 @@ Operand = Callable[[Event, list[Any]], Any]
 """Gives its value from an event and the results of the filter's elements."""
 
 
+def operands_in(given: Any) -> int:
+    """The size of a filter's where clause, which every event is run through."""
+    elements = given.WhereClause.Elements if isinstance(given, ua.EventFilter) else ()
+    return sum(len(element.FilterOperands or ()) for element in elements)
+
+
 class EventFilter:
     def __init__(self, given: Any) -> None:
         if not isinstance(given, ua.EventFilter):

@@ -9,7 +9,7 @@ from asyncua import ua
 
 from gateway.outputs.opcua.stack import limits
 from gateway.outputs.opcua.stack.codec import encode_data_value, encode_uint32
-from gateway.outputs.opcua.stack.events import Event, EventFilter, system_event
+from gateway.outputs.opcua.stack.events import Event, EventFilter, operands_in, system_event
 from gateway.outputs.opcua.stack.nodes import CLOCK, Sample
 from gateway.outputs.opcua.stack.subscription import Subscription
 
@@ -26,7 +26,7 @@ _NUMERIC_TYPES = {ua.NodeId(identifier) for identifier in range(ua.ObjectIds.SBy
 
 
 class Item(ABC):
-    __slots__ = ("discard_oldest", "handle", "interval", "listed", "mode", "queue_size", "subscription")
+    __slots__ = ("discard_oldest", "handle", "interval", "listed", "mode", "operands", "queue_size", "subscription")
     carries_events: bool
     queue: Any
 
@@ -34,7 +34,7 @@ class Item(ABC):
         self.subscription = subscription
         self.mode = _DISABLED
         self.listed = False  # in its subscription's `ready`
-        self.handle = 0
+        self.handle = self.operands = 0
         self.interval = 0.0
         self.queue_size = 1
         self.discard_oldest = True
@@ -71,7 +71,18 @@ class Item(ABC):
 
 
 class ValueItem(Item):
-    __slots__ = ("_deadband", "_due", "_last", "_percent", "_timestamps", "_trigger", "_waiting", "queue", "watch")
+    __slots__ = (
+        "_deadband",
+        "_due",
+        "_last",
+        "_marks",
+        "_percent",
+        "_timestamps",
+        "_trigger",
+        "_waiting",
+        "queue",
+        "watch",
+    )
     carries_events = False
 
     def __init__(self, subscription: Subscription, watch: "Watch") -> None:
@@ -83,6 +94,7 @@ class ValueItem(Item):
         self._trigger = ua.DataChangeTrigger.StatusValue
         self._deadband = self._due = 0.0
         self._percent = self._waiting = False
+        self._marks = 0  # status bits for the next one queued
 
     def revise(self, wanted: ua.MonitoringParameters, timestamps: int) -> None:
         self._trigger, self._deadband, self._percent = self._read_filter(wanted.Filter)
@@ -99,18 +111,24 @@ class ValueItem(Item):
         if was_disabled:
             self.resend()
 
-    def resend(self, *, new_meaning: bool = False) -> None:
+    def resend(self) -> None:
         """Queues the present value, changed or not."""
         if self.mode != _DISABLED:
             sample = self._last = self.watch.read()
             self._due = monotonic() + self.interval
-            self._enqueue(sample._replace(status=sample.status | _SEMANTICS_CHANGED) if new_meaning else sample)
+            self._enqueue(sample)
+
+    def change_meaning(self) -> None:
+        """The next sample passes, changed or not, and says that its unit or range is new."""
+        self._last, self._due, self._marks = None, 0.0, _SEMANTICS_CHANGED
 
     def offer(self, sample: Sample, now: float) -> None:
         if self.mode == _DISABLED or not self._differs(sample):
             return
         if now >= self._due:
-            self._last, self._due = sample, now + self.interval
+            # Counted from when it fell due. Counted from now, readings that come at just this interval would be
+            # thinned whenever one is a millisecond early.
+            self._last, self._due = sample, max(self._due, now - self.interval / 2) + self.interval
             self._enqueue(sample)
         elif not self._waiting:
             self._waiting = True
@@ -145,6 +163,8 @@ class ValueItem(Item):
     def _enqueue(self, sample: Sample) -> None:
         queue, subscription = self.queue, self.subscription
         lost = None
+        if self._marks:
+            sample, self._marks = sample._replace(status=sample.status | self._marks), 0
         if queue and (
             len(queue) >= self.queue_size
             or subscription.queued_values >= subscription.publisher.share(limits.QUEUED_VALUES)
@@ -191,7 +211,7 @@ class EventItem(Item):
         self._overflowed = False
 
     def revise(self, wanted: ua.MonitoringParameters, timestamps: int) -> None:
-        self._filter = EventFilter(wanted.Filter)
+        self._filter, self.operands = EventFilter(wanted.Filter), operands_in(wanted.Filter)
         # For events, 0 asks for the server's default and 1 for the least that it needs.
         size = wanted.QueueSize if wanted.QueueSize > 1 else limits.EVENT_QUEUE
         self._adopt(wanted, min(size, limits.EVENT_QUEUE))

@@ -23,6 +23,7 @@ UNACKNOWLEDGED_MESSAGES = 64
 UNACKNOWLEDGED_BYTES = 2 * 2**20  # of one session
 
 MONITORED_ITEMS = 100_000
+ITEMS_PER_OWNER = 10_000  # a change is handed to all of them in one turn of the event loop
 EVENT_ITEMS = 1000
 VALUE_QUEUE = 1000
 EVENT_QUEUE = 10_000
@@ -30,6 +31,7 @@ QUEUED_VALUES = 50_000  # of one session, beyond the newest of each item
 QUEUED_EVENTS = 20_000  # of one session
 SELECT_CLAUSES = 256
 WHERE_ELEMENTS = 64
+WHERE_OPERANDS = 100_000  # of all filters together
 EVENT_FILTER_BYTES = 65_536
 
 NODES_PER_REQUEST = 20_000

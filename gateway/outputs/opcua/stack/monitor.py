@@ -1,5 +1,6 @@
 """Carries changes to the items that watch them. What nobody watches costs a failed dictionary lookup."""
 
+import asyncio
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
@@ -64,8 +65,7 @@ class Monitor:
         self._watches: dict[Hashable, Watch] = {}
         self._by_feed: dict[Hashable, dict[Watch, None]] = {}
         self._by_owner: dict[Hashable, dict[Watch, None]] = {}
-        self.event_items: dict[EventItem, None] = {}
-        self.item_count = 0
+        self._event_items: dict[EventItem, None] = {}
 
     def notify(self, feed: Hashable) -> None:
         """The values on this feed may have changed."""
@@ -84,10 +84,12 @@ class Monitor:
                 watch.sample(now)
             else:
                 for item in watch.items:
-                    item.resend(new_meaning=True)
+                    item.change_meaning()
+                # A new unit is announced just ahead of the value that is in it. Until then the node has the old one.
+                asyncio.get_running_loop().call_soon(watch.sample, now)
 
     def emit(self, event: Event) -> None:
-        for item in self.event_items:
+        for item in self._event_items:
             item.offer(event)
 
     async def sample_clocked(self) -> None:
@@ -109,9 +111,8 @@ class Monitor:
         return EventItem(subscription, node.owner)
 
     def attach(self, item: Item) -> None:
-        self.item_count += 1
         if isinstance(item, EventItem):
-            self.event_items[item] = None
+            self._event_items[item] = None
         elif isinstance(item, ValueItem):
             watch = self._watches[item.watch.key] = item.watch
             watch.items[item] = None
@@ -119,10 +120,9 @@ class Monitor:
                 index.setdefault(key, {})[watch] = None
 
     def detach(self, item: Item) -> None:
-        self.item_count -= 1
         item.set_mode(ua.MonitoringMode.Disabled)
         if isinstance(item, EventItem):
-            del self.event_items[item]
+            del self._event_items[item]
         elif isinstance(item, ValueItem):
             watch = item.watch
             del watch.items[item]

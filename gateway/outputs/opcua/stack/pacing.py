@@ -9,12 +9,19 @@ T = TypeVar("T")
 
 _TURN_SECONDS = 0.001
 
+_giving_way = 0
+
 
 async def paced(items: Iterable[T]) -> AsyncIterator[T]:
-    """Gives way to other tasks after each millisecond spent on `items`."""
-    turn_ends = perf_counter() + _TURN_SECONDS
+    """Gives way to other tasks after a millisecond, which all the loops that are under way share between them."""
+    global _giving_way
+    turn_ends = perf_counter() + _TURN_SECONDS / (1 + _giving_way)
     for item in items:
         yield item
         if perf_counter() > turn_ends:
-            await asyncio.sleep(0)
-            turn_ends = perf_counter() + _TURN_SECONDS
+            _giving_way += 1
+            try:
+                await asyncio.sleep(0)
+            finally:
+                _giving_way -= 1
+            turn_ends = perf_counter() + _TURN_SECONDS / (1 + _giving_way)

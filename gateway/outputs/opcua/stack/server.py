@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from enum import Enum, auto
 from functools import partial
 from time import monotonic
@@ -49,7 +48,6 @@ class _Service(NamedTuple):
 class _Connection:
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
-        self.bulk_turn = asyncio.Lock()
         self.running: dict[asyncio.Task[None], int] = {}  # with the size of each request
 
     @property
@@ -162,15 +160,13 @@ class Server:
             request.fail(ua.StatusCodes.BadServerTooBusy)
         else:
             # Not the connection's own task: hanging up must not cancel a write.
-            work = self._serve if service.lane is Lane.WAITING else partial(self._serve_in_turn, connection.bulk_turn)
+            work = self._serve if service.lane is Lane.WAITING else self._serve_in_turn
             task = self._spawn(work(service, request, data))
             connection.running[task] = len(body)
             task.add_done_callback(connection.running.pop)
 
-    async def _serve_in_turn(self, turn: asyncio.Lock, service: _Service, request: Request, data: Input) -> None:
-        async with turn:
-            with suppress(OSError):
-                await request.channel.drain()
+    async def _serve_in_turn(self, service: _Service, request: Request, data: Input) -> None:
+        async with request.channel.bulk_turn():
             if not request.channel.closed:
                 await self._serve(service, request, data)
 

@@ -10,11 +10,12 @@ from asyncua import ua
 
 from gateway.outputs.opcua.stack import limits
 from gateway.outputs.opcua.stack.codec import Encoded, encode
-from gateway.outputs.opcua.stack.events import Event, system_event
+from gateway.outputs.opcua.stack.events import Event, operands_in, system_event
 from gateway.outputs.opcua.stack.items import EventItem, Item, ValueItem
 from gateway.outputs.opcua.stack.monitor import Monitor
 from gateway.outputs.opcua.stack.pacing import paced
 from gateway.outputs.opcua.stack.publisher import Publisher
+from gateway.outputs.opcua.stack.quota import OPERANDS, Claim, Quota, claim_of
 from gateway.outputs.opcua.stack.requests import Request, check_timestamps, operations
 from gateway.outputs.opcua.stack.sessions import Session
 from gateway.outputs.opcua.stack.subscription import Subscription
@@ -27,6 +28,7 @@ _DETACHED_AT_ONCE = 300
 class Subscriptions:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
+        self._quota = Quota(self._expire)
         self.by_id: dict[int, Subscription] = {}
         self._ids = count(1 + secrets.randbelow(2**30))  # an id from before a restart must not name a new one
         self._item_ids = count(1)
@@ -38,7 +40,7 @@ class Subscriptions:
             len(self.by_id) >= limits.SUBSCRIPTIONS and not self._drop_an_abandoned()
         ):
             raise ua.UaStatusCodeError(Status.BadTooManySubscriptions)
-        subscription = Subscription(next(self._ids), publisher, lambda each: self._delete(each, Status.BadTimeout))
+        subscription = Subscription(next(self._ids), publisher, self._expire)
         self.by_id[subscription.id] = subscription
         subscription.enabled = wanted.PublishingEnabled
         result = ua.CreateSubscriptionResult(subscription.id, *_revise(subscription, wanted))
@@ -113,7 +115,10 @@ class Subscriptions:
         async for each in operations(wanted.ItemsToModify):
             try:
                 item = _item(subscription, each.MonitoredItemId)
+                growth: Claim = {OPERANDS: operands_in(each.RequestedParameters.Filter) - item.operands}
+                self._quota.make_room(subscription, growth)
                 item.revise(each.RequestedParameters, timestamps)
+                self._quota.take(subscription, growth)
                 results.append(ua.MonitoredItemModifyResult(ua.StatusCode(), item.interval * 1000, item.queue_size))
             except ua.UaStatusCodeError as error:
                 results.append(ua.MonitoredItemModifyResult(ua.StatusCode(error.code)))
@@ -135,6 +140,7 @@ class Subscriptions:
         subscription, results = _owned(request.session, wanted.SubscriptionId), []
         async for identifier in operations(wanted.MonitoredItemIds):
             if item := subscription.items.pop(identifier, None):
+                self._quota.give_back(subscription, claim_of(item))
                 self._monitor.detach(item)
             results.append(ua.StatusCode(0 if item else Status.BadMonitoredItemIdInvalid))
         subscription.forget_deleted_items()
@@ -177,11 +183,9 @@ class Subscriptions:
     ) -> ua.MonitoredItemCreateResult:
         item = self._monitor.item_for(wanted.ItemToMonitor, subscription)
         item.revise(wanted.RequestedParameters, timestamps)
-        while self._monitor.item_count - len(self._leftovers) >= limits.MONITORED_ITEMS:
-            if subscription.publisher.abandoned or not self._drop_an_abandoned():
-                raise ua.UaStatusCodeError(Status.BadTooManyMonitoredItems)
-        if item.carries_events and len(self._monitor.event_items) >= limits.EVENT_ITEMS:
-            raise ua.UaStatusCodeError(Status.BadTooManyMonitoredItems)
+        claim = claim_of(item)
+        self._quota.make_room(subscription, claim)
+        self._quota.take(subscription, claim)
         identifier = next(self._item_ids) % 2**32
         subscription.items[identifier] = item
         self._monitor.attach(item)
@@ -205,11 +209,15 @@ class Subscriptions:
         """What a vanished client left behind gives way to a client that is here."""
         subscription = next((each for each in self.by_id.values() if each.publisher.abandoned), None)
         if subscription:
-            self._delete(subscription, Status.BadTimeout)
+            self._expire(subscription)
         return subscription is not None
+
+    def _expire(self, subscription: Subscription) -> None:
+        self._delete(subscription, Status.BadTimeout)
 
     def _delete(self, subscription: Subscription, farewell: int | None = None) -> None:
         del self.by_id[subscription.id]
+        self._quota.forget(subscription)
         subscription.stop()
         subscription.publisher.release(subscription, farewell)
         if not self._leftovers:

@@ -1,10 +1,12 @@
 import asyncio
+import socket
 import struct
 
 import pytest
 from asyncua import ua
 
 from gateway.outputs.opcua.stack import limits
+from gateway.outputs.opcua.stack.channel import Channel
 from tests.support.opcua import ask, open_channel
 from tests.support.tools import eventually
 
@@ -67,3 +69,14 @@ async def test_a_channel_that_is_not_renewed_is_closed(server):
     transport = (await open_channel(client)).uaclient.protocol.transport
     await eventually(transport.is_closing, limits.LOGIN_SECONDS - 5)
     client.disconnect_socket()
+
+
+async def test_a_silent_peer_is_probed_and_given_up_within_a_minute(server):
+    reader, writer = await connect(server)
+    Channel(reader, writer, None)
+    option = writer.get_extra_info("socket").getsockopt
+    idle, between, probes = (
+        option(socket.IPPROTO_TCP, name) for name in (socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL, socket.TCP_KEEPCNT)
+    )
+    assert option(socket.SOL_SOCKET, socket.SO_KEEPALIVE) and idle + between * probes <= 60
+    writer.close()

@@ -6,7 +6,8 @@ from asyncua.ua.ua_binary import from_binary
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.outputs.opcua.stack.codec import Input, encode_data_value
+from gateway.outputs.opcua.stack import limits
+from gateway.outputs.opcua.stack.codec import Input, encode, encode_data_value
 from gateway.outputs.opcua.stack.nodes import Sample, to_datetime
 
 Type = ua.VariantType
@@ -40,6 +41,21 @@ def test_the_short_cut_encodes_what_asyncua_decodes(value, status, source, serve
 def test_a_variant_that_would_take_for_ever_is_refused(data):
     with pytest.raises(ua.UaStatusCodeError):
         Input(data).take(ua.Variant)
+
+
+def test_a_request_of_many_large_elements_is_refused():
+    data = Input((struct.pack("<Bi", 0x80 | Type.String, 9000) + struct.pack("<i", -1) * 9000) * 115)
+    with pytest.raises(ua.uaerrors.BadEncodingLimitsExceeded):
+        while len(data):
+            assert len(data.take(ua.Variant).Value) == 9000
+
+
+def test_the_largest_request_within_the_stated_limits_is_not():
+    deadband = ua.MonitoringParameters(Filter=ua.DataChangeFilter(DeadbandType=1, DeadbandValue=0.5))
+    item = ua.MonitoredItemCreateRequest(ua.ReadValueId(ua.NodeId("air1.flow_rate", 2)), RequestedParameters=deadband)
+    data = Input(encode(item) * limits.NODES_PER_REQUEST)
+    while len(data):
+        assert data.take(type(item)).RequestedParameters.Filter.DeadbandValue == 0.5
 
 
 def test_a_matrix_is_not_padded_out():

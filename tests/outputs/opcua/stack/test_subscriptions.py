@@ -1,12 +1,15 @@
 import asyncio
 import gc
 import socket
+from itertools import groupby
+from time import monotonic
 
 import pytest
 from asyncua import ua
 
-from gateway.outputs.opcua.stack import limits
+from gateway.outputs.opcua.stack import items, limits, monitor, pacing
 from gateway.outputs.opcua.stack.channel import Channel
+from gateway.outputs.opcua.stack.subscriptions import Subscriptions
 from tests.support.opcua import Collector, ManualSubscription, ask, node
 from tests.support.tools import eventually
 
@@ -68,9 +71,10 @@ async def test_a_new_range_is_announced_and_rescales_the_deadband(subscription, 
     await subscription.monitor(f"{FLOW}/EURange")
     await subscription.drain()
     site.describe("air1", "flow_rate", minimum=0, maximum=10)
-    emit(site, 0.5, 2)
     changes = [(each.Value.Value, each.StatusCode.value) for each in await subscription.drain()]
-    assert changes == [(0, SEMANTICS_CHANGED), (2, 0), (ua.Range(0, 10), 0)]
+    assert changes == [(ua.Range(0, 10), 0), (0, SEMANTICS_CHANGED)]
+    emit(site, 0.5, 2)
+    assert [(each.Value.Value, each.StatusCode.value) for each in await subscription.drain()] == [(2, 0)]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +94,17 @@ async def test_a_sessions_backlog_is_bounded_and_keeps_the_newest(subscription, 
     assert await subscription.values() == list(range(44, 50))
 
 
+async def test_the_old_value_is_never_reported_in_the_new_unit(subscription, site):
+    site.emit_settings("air1", alarm_high=60.0)
+    await subscription.monitor("air1.alarm_high")
+    await subscription.drain()
+    site.describe("air1", "alarm_high", unit="m3/min")
+    site.emit_settings("air1", alarm_high=1.0)
+    assert [(each.Value.Value, each.StatusCode.value) for each in await subscription.drain()] == [
+        (1, SEMANTICS_CHANGED)
+    ]
+
+
 async def test_a_sampling_interval_thins_changes_and_ends_on_the_latest(subscription, site):
     await subscription.monitor(FLOW, SamplingInterval=200)
     for flow in range(1, 6):
@@ -98,6 +113,17 @@ async def test_a_sampling_interval_thins_changes_and_ends_on_the_latest(subscrip
     while 5 not in seen:
         seen += await subscription.values()
     assert len(seen) <= 3
+
+
+async def test_readings_that_come_at_the_sampling_interval_are_all_kept(subscription, site, monkeypatch):
+    now = start = monotonic()
+    for module in items, monitor:
+        monkeypatch.setattr(module, "monotonic", lambda: now)
+    await subscription.monitor(FLOW, SamplingInterval=1000)
+    for flow in range(1, 11):
+        now = start + flow + (0.02 if flow % 2 else 0.01)
+        emit(site, flow)
+    assert await subscription.values() == list(range(11))
 
 
 async def test_modes_modification_and_deletion(subscription, site):
@@ -190,6 +216,33 @@ async def test_limits_hold_and_a_vanished_clients_items_make_room(server, subscr
         other.disconnect_socket()
     async with server.client():
         assert all(each.StatusCode.is_good() for each in await subscription.monitor(FLOW, FLOW))
+
+
+async def test_the_items_on_one_meter_are_limited(subscription, monkeypatch):
+    monkeypatch.setattr(limits, "ITEMS_PER_OWNER", 2)
+    results = await subscription.monitor(FLOW, "air1.pressure", FLOW, "gas1.flow_rate")
+    assert [each.StatusCode.name for each in results] == ["Good", "Good", "BadTooManyMonitoredItems", "Good"]
+    await subscription.ask(ua.DeleteMonitoredItemsRequest(), MonitoredItemIds=[results[0].MonitoredItemId])
+    assert [each.StatusCode.is_good() for each in await subscription.monitor(FLOW, FLOW)] == [True, False]
+
+
+async def test_calls_that_go_through_a_subscription_take_turns_and_stop_at_a_full_response(server, monkeypatch):
+    callers, handles = [], Subscriptions.handles
+    monkeypatch.setattr(
+        Subscriptions, "handles", lambda *given: callers.append(asyncio.current_task()) or handles(*given)
+    )
+    monkeypatch.setattr(pacing, "_TURN_SECONDS", 0)
+    client = server.client()
+    client.max_messagesize = 20_000
+    async with client:
+        subscription = await ManualSubscription.create(client)
+        await subscription.monitor(*[FLOW] * 200)
+        ids = ua.NodeId(ua.ObjectIds.Server), ua.NodeId(ua.ObjectIds.Server_GetMonitoredItems)
+        calls = [ua.CallMethodRequest(*ids, [ua.Variant(subscription.id)])] * 50
+        requests = (ask(client, ua.CallRequest(), MethodsToCall=calls) for _ in range(2))
+        faults = await asyncio.gather(*requests, return_exceptions=True)
+    assert {type(fault) for fault in faults} == {ua.uaerrors.BadResponseTooLarge}
+    assert [len(list(run)) for _, run in groupby(callers)] == [13, 13]  # each result has 1,626 bytes
 
 
 async def test_a_client_that_stops_reading_costs_bounded_memory_and_delays_nobody(server, subscription, site):
