@@ -23,7 +23,7 @@ from gateway.storage import Storage
 
 logger = logging.getLogger(__name__)
 
-PROBE_DELAYS = (2.0, 6.0, 18.0, 24.0)
+PROBE_DELAYS = (2.0, 6.0, 18.0, 20.0)
 """Between requests to a lost meter. The last one repeats."""
 SETTINGS_RETRY = 10.0
 MAX_QUEUE = 16

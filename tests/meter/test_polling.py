@@ -128,23 +128,23 @@ def test_a_line_that_is_never_quiet_is_not_talked_over(rig, caplog):
 
 def test_a_dead_meter_is_bad_once_probed_rarely_and_read_afresh_when_back(rig, caplog):
     two_meters(rig, **FAST)
-    dead, since = rig.meters["two"], len(rig.wire.sent)
+    dead = rig.meters["two"]
     dead.set(total_forward=500)
     rig.run(1)
-    dead.online, before = False, len(rig.readings("one"))
+    dead.online, died, before = False, rig.now, len(rig.readings("one"))
     rig.run(200)
     lost = rig.readings("two")[-1]
     assert (set(lost.values.values()), set(lost.quality.values())) == ({None}, {"bad_no_response"})
     assert lost.values.keys() == rig.readings("one")[-1].values.keys()
     assert set(rig.device("two").settings.values.values()) == {None}
     assert (sum(bool(reading.quality) for reading in rig.taken), len(warnings(caplog))) == (1, 1)
-    probes = [sent.at for sent in rig.wire.sent[since:] if sent.frame[0] == 2][-11:]
-    assert [round(later - earlier) for earlier, later in itertools.pairwise(probes)][:5] == [2, 6, 18, 24, 24]
+    probes = [sent.at for sent in rig.wire.sent if sent.frame[0] == 2 and sent.at > died][2:]
+    assert [round(later - earlier) for earlier, later in itertools.pairwise(probes)][:5] == [2, 6, 18, 20, 20]
     assert len(rig.readings("one")) - before > 0.98 * 200 / (0.031 + 0.025 + 63 * 10 / 57600)
 
     dead.set(conversion="actual")
     dead.online = True
-    assert rig.run_until(lambda: rig.device("two").online) < 25
+    assert rig.run_until(lambda: rig.device("two").online) < 21
     assert rig.readings("two")[-1].values["total_forward"] == dead.value("total_forward")
 
 
