@@ -122,7 +122,7 @@ async def test_a_reload_touches_only_what_changed(plant):
             await client.get_node(ua.NodeId("sfc.full_scale", index)).read_value()
     await eventually(lambda: not plant.broker.retained(plant.topic("sfc", "#")))
     assert plant.set("ucf", damping=3)["ok"]
-    assert sum(exchange.request[2] == 1 for exchange in plant.lines["kept"].exchanges) == 1  # its settings, once
+    assert sum(each.request[2:4] == b"\x01\x00" for each in plant.lines["kept"].exchanges) == 1  # its settings, once
     sequence = sorted({reading["seq"] for reading in plant.readings("air")})
     assert sequence == list(range(1, len(sequence) + 1))
 
