@@ -18,12 +18,22 @@ _BAD, _GOOD, _STALE = 0, 192, 500
 _State = tuple[Value, str]  # with its quality
 
 
-class DeviceMetrics:
-    """Lasts from one NBIRTH to the next, as its aliases do."""
+class Aliases:
+    """Never gives a number to a second metric, or a DCMD that crosses a new birth could write the wrong setting."""
 
-    def __init__(self, info: DeviceInfo, aliases: Iterator[int]) -> None:
+    def __init__(self) -> None:
+        self._numbers: dict[tuple[str, str], int] = {}
+
+    def of(self, device: str, metric: str) -> int:
+        return self._numbers.setdefault((device, metric), len(self._numbers) + 1)
+
+
+class DeviceMetrics:
+    """Lasts from one NBIRTH to the next."""
+
+    def __init__(self, info: DeviceInfo, aliases: Aliases) -> None:
         names = [*info.points, *(COMMANDS + name for name in info.commands), RESULT]
-        self._aliases = dict(zip(names, aliases, strict=False))
+        self._aliases = {name: aliases.of(info.name, name) for name in names}
         self._types = {name: _datatype(point) for name, point in info.points.items()}
         self._live: dict[str, _State] = {}
         self._replayed: dict[str, _State] = {}

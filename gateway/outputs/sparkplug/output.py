@@ -12,6 +12,7 @@ from gateway.outputs.broker.connection import Connection
 from gateway.outputs.broker.link import Link
 from gateway.outputs.context import Context
 from gateway.outputs.sparkplug.commands import DeviceCommands
+from gateway.outputs.sparkplug.device import Aliases
 from gateway.outputs.sparkplug.host import PrimaryHost
 from gateway.outputs.sparkplug.payloads import decode
 from gateway.outputs.sparkplug.replay import LiveReadings, Replay
@@ -41,6 +42,7 @@ class _EdgeNode(Link):
             self._filters.append(self._host.topic)
         last = self._state.get(_BD_SEQ_KEY)
         self._bd_seq: int = -1 if last is None else last  # of the last CONNECT
+        self._aliases = Aliases()
         self._online: _Online | None = None
         caller = Caller("sparkplug", None, config.access)
         self._commands = DeviceCommands(context.writer, caller, self._runner, self._answer)
@@ -77,7 +79,7 @@ class _EdgeNode(Link):
         if self._host:
             await self._await_host(self._host)
         live = LiveReadings()
-        session = Session(connection, self._id, self._bd_seq, self._context.store, live.add)
+        session = Session(connection, self._id, self._bd_seq, self._aliases, self._context.store, live.add)
         replay = Replay(connection, self._cursor, session, live, self._show_backlog)
         self._online = _Online(session, replay)
         try:

@@ -1,7 +1,6 @@
 """What the edge node publishes on one connection: births, changes and deaths, all in one sequence."""
 
 import asyncio
-import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
@@ -11,14 +10,12 @@ from gateway.model.reading import Reading, now_ms
 from gateway.model.store import Device, LiveStore
 from gateway.outputs.broker.client import Message
 from gateway.outputs.broker.connection import Connection
-from gateway.outputs.sparkplug.device import DeviceMetrics
+from gateway.outputs.sparkplug.device import Aliases, DeviceMetrics
 from gateway.outputs.sparkplug.payloads import Metric, encode
 from gateway.outputs.sparkplug.schema import DataType
 
 NAMESPACE = "spBv1.0"
 REBIRTH = "Node Control/Rebirth"
-
-_ALARMS_ALIAS = 1
 
 
 class NodeId(NamedTuple):
@@ -37,7 +34,13 @@ class Session:
     """Changes go out at once. While the socket is full they are only noted, and hosts then get the newest state."""
 
     def __init__(
-        self, connection: Connection, node: NodeId, bd_seq: int, store: LiveStore, on_live: Callable[[Reading], None]
+        self,
+        connection: Connection,
+        node: NodeId,
+        bd_seq: int,
+        aliases: Aliases,
+        store: LiveStore,
+        on_live: Callable[[Reading], None],
     ) -> None:
         """`on_live` is told of each reading that needs no replay."""
         self._connection = connection
@@ -46,7 +49,8 @@ class Session:
         self._store = store
         self._on_live = on_live
         self._seq = 0
-        self._aliases = itertools.count()
+        self._aliases = aliases
+        self._alarms_alias = aliases.of("", "Alarms")
         self._metrics: dict[str, DeviceMetrics] = {}
         self._outdated: dict[str, None] = {}
         self._answers: dict[str, tuple[str, Iterable[str]]] = {}
@@ -71,7 +75,7 @@ class Session:
                     self._update(next(iter(self._outdated)))
                 elif self._alarms != self._present_alarms():
                     self._alarms = self._present_alarms()
-                    self._publish("NDATA", [Metric(DataType.STRING, self._alarms, now_ms(), alias=_ALARMS_ALIAS)])
+                    self._publish("NDATA", [Metric(DataType.STRING, self._alarms, now_ms(), alias=self._alarms_alias)])
                 else:
                     self._work.clear()
                     await self._work.wait()
@@ -129,7 +133,6 @@ class Session:
     async def _give_birth(self) -> None:
         self._birth_due = False
         self._seq = 0
-        self._aliases = itertools.count(_ALARMS_ALIAS + 1)
         self._metrics.clear()
         self._alarms = self._present_alarms()
         now = now_ms()
@@ -137,7 +140,7 @@ class Session:
             Metric(DataType.INT64, self._bd_seq, now, "bdSeq"),
             Metric(DataType.BOOLEAN, False, now, REBIRTH),
             Metric(DataType.STRING, __version__, now, "Properties/Version"),
-            Metric(DataType.STRING, self._alarms, now, "Alarms", _ALARMS_ALIAS),
+            Metric(DataType.STRING, self._alarms, now, "Alarms", self._alarms_alias),
         ]
         self._publish("NBIRTH", node_metrics)
         for name in list(self._store.devices):

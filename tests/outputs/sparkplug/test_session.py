@@ -113,6 +113,17 @@ async def test_a_reload_is_told_to_hosts(site, node, host):
         ]
 
 
+async def test_an_alias_keeps_its_meaning_through_a_reload(site, node, host):
+    site.emit("dosing")
+    async with node(site):
+        await host.event("DBIRTH", "dosing")
+        alias = host.alias("dosing", "full_scale")
+        site.store.remove_device("air1")
+        site.add(AIR, name="air2")
+        await host.event("DBIRTH", "dosing", 2)
+        assert host.alias("dosing", "full_scale") == alias
+
+
 async def test_the_gateways_alarms_are_node_data(site, node, host):
     async with node(site):
         assert (await host.event("NBIRTH")).values["Alarms"] == ""
