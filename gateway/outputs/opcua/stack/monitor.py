@@ -49,7 +49,7 @@ class Watch:
             self.scale = node.scale or _NO_SCALE
         if self._private:
             wanted, subscription = self._private
-            self.read = lambda: read_part(node, wanted, subscription.publisher.session.access)
+            self.read = lambda: read_part(node, wanted, subscription.session.access)
         else:
             self.read = node.read if node and node.read else partial(read_attribute, node, ua.AttributeIds.Value)
 
@@ -100,7 +100,7 @@ class Monitor:
         """It hears nothing until it is attached."""
         if (node := self._space.find(wanted.NodeId)) is None:
             raise ua.UaStatusCodeError(ua.StatusCodes.BadNodeIdUnknown)
-        sample = read_part(node, wanted, subscription.publisher.session.access)
+        sample = read_part(node, wanted, subscription.session.access)
         if sample.status in _UNWATCHABLE:
             raise ua.UaStatusCodeError(sample.status)
         if wanted.AttributeId != ua.AttributeIds.EventNotifier:

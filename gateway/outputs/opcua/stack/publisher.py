@@ -1,6 +1,7 @@
 """A session's Publish requests, and which of its subscriptions answers the next one."""
 
 import asyncio
+import weakref
 from collections import deque
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,8 @@ if TYPE_CHECKING:
 
 class Publisher:
     def __init__(self, session: "Session") -> None:
-        self.session = session
+        # A cycle would keep every ended session in memory until a full collection, and those are rare.
+        self._session: Session = weakref.proxy(session)
         self.subscriptions: dict[int, Subscription] = {}
         self._requests: deque[tuple[Request, list[ua.StatusCode]]] = deque()
         self._due: dict[Subscription, None] = {}  # in the order in which they fell due
@@ -25,11 +27,11 @@ class Publisher:
 
     @property
     def abandoned(self) -> bool:
-        return self._closed or self.session.channel.closed
+        return self._closed or self._session.channel.closed
 
     @property
     def listening(self) -> bool:
-        return bool(self._requests) and not self.abandoned and not self.session.channel.congested
+        return bool(self._requests) and not self.abandoned and not self._session.channel.congested
 
     def share(self, limit: int) -> int:
         """One subscription's part of something that is limited for the whole session."""
@@ -80,7 +82,7 @@ class Publisher:
         """Answers one request in each turn of the event loop."""
         while self._requests and self._requests[0][0].expired:
             self._requests.popleft()[0].fail(ua.StatusCodes.BadTimeout)
-        if not (self._farewells or self._due) or not self.listening or not self.session.access:
+        if not (self._farewells or self._due) or not self.listening or not self._session.access:
             return
         if self._farewells:
             result = self._farewells.popleft()

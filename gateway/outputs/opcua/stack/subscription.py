@@ -17,6 +17,7 @@ from gateway.outputs.opcua.stack.publisher import Publisher
 
 if TYPE_CHECKING:
     from gateway.outputs.opcua.stack.items import Item, ValueItem
+    from gateway.outputs.opcua.stack.sessions import Session
 
 _LAST_SEQUENCE_NUMBER = 2**32 - 1
 _MESSAGE_BYTES = 48 * 1024
@@ -24,9 +25,9 @@ _RESAMPLED_AT_ONCE = 500
 
 
 class Subscription:
-    def __init__(self, identifier: int, publisher: Publisher, expire: Callable[["Subscription"], None]) -> None:
+    def __init__(self, identifier: int, session: "Session", expire: Callable[["Subscription"], None]) -> None:
         self.id = identifier
-        self.publisher = publisher
+        self.session = session
         self.enabled = True
         self.priority = 0
         self.interval = 1.0
@@ -41,13 +42,17 @@ class Subscription:
         self._sequence_number = 1
         self._until_keep_alive = self._unheard = 0
         self._timer: asyncio.Handle | None = None
-        publisher.subscriptions[identifier] = self
+        self.publisher.subscriptions[identifier] = self
+
+    @property
+    def publisher(self) -> Publisher:
+        return self.session.publisher
 
     def revise(self, wanted: ua.CreateSubscriptionParameters | ua.ModifySubscriptionParameters) -> None:
         self.interval = limits.clamp(wanted.RequestedPublishingInterval / 1000, limits.PUBLISHING_INTERVAL)
         longest = math.floor(limits.SUBSCRIPTION_LIFETIME / self.interval)
         # Clients send a Publish for each answer and little else, so answers have to come well inside the timeout.
-        quietest = min(longest // 3, math.floor(self.publisher.session.timeout * 0.75 / self.interval))
+        quietest = min(longest // 3, math.floor(self.session.timeout * 0.75 / self.interval))
         self.keep_alive_count = max(1, min(wanted.RequestedMaxKeepAliveCount or 10, quietest))
         self.lifetime_count = max(3 * self.keep_alive_count, min(wanted.RequestedLifetimeCount, longest))
         most = limits.NOTIFICATIONS_PER_PUBLISH
@@ -99,7 +104,7 @@ class Subscription:
     def _collect(self, now: int) -> tuple[list[bytes], list[bytes]]:
         values: list[bytes] = []
         events: list[bytes] = []
-        room = min(_MESSAGE_BYTES, self.publisher.session.channel.largest_response // 2)
+        room = min(_MESSAGE_BYTES, self.session.channel.largest_response // 2)
         while self.ready and room > 0 and len(values) + len(events) < self._most_notifications:
             item = self.ready[0]
             if item.queue and item.mode == ua.MonitoringMode.Reporting:

@@ -35,12 +35,11 @@ class Subscriptions:
         self._leftovers: deque[Item] = deque()  # of deleted subscriptions
 
     async def create(self, request: Request, wanted: ua.CreateSubscriptionParameters) -> ua.CreateSubscriptionResponse:
-        publisher = request.session.publisher
-        if len(publisher.subscriptions) >= limits.SUBSCRIPTIONS_PER_SESSION or (
+        if len(request.session.publisher.subscriptions) >= limits.SUBSCRIPTIONS_PER_SESSION or (
             len(self.by_id) >= limits.SUBSCRIPTIONS and not self._drop_an_abandoned()
         ):
             raise ua.UaStatusCodeError(Status.BadTooManySubscriptions)
-        subscription = Subscription(next(self._ids), publisher, self._expire)
+        subscription = Subscription(next(self._ids), request.session, self._expire)
         self.by_id[subscription.id] = subscription
         subscription.enabled = wanted.PublishingEnabled
         result = ua.CreateSubscriptionResult(subscription.id, *_revise(subscription, wanted))
@@ -197,12 +196,12 @@ class Subscriptions:
             raise ua.UaStatusCodeError(Status.BadSubscriptionIdInvalid)
         old, new = subscription.publisher, session.publisher
         if old is not new:
-            if not session.may_inherit_from(old.session):
+            if not session.may_inherit_from(subscription.session):
                 raise ua.UaStatusCodeError(Status.BadUserAccessDenied)
             if len(new.subscriptions) >= limits.SUBSCRIPTIONS_PER_SESSION:
                 raise ua.UaStatusCodeError(Status.BadTooManySubscriptions)
             old.release(subscription, Status.GoodSubscriptionTransferred)
-            subscription.publisher, new.subscriptions[identifier] = new, subscription
+            subscription.session, new.subscriptions[identifier] = session, subscription
         return subscription
 
     def _drop_an_abandoned(self) -> bool:

@@ -199,12 +199,16 @@ async def test_a_thousand_clients_that_vanish_leave_a_bounded_trace(server):
         client.uaclient.protocol.transport.abort()
 
     def census():
-        gc.collect()
         kinds = [type(each) for each in gc.get_objects()]
         return [kinds.count(kind) for kind in (Session, Channel, ValueItem)]
 
-    before = census()
-    for _ in range(100):
-        await asyncio.gather(*(visit() for _ in range(10)))
-    async with server.client():
-        assert max(now - then for now, then in zip(census(), before, strict=True)) <= limits.SESSIONS + 1
+    gc.collect()
+    gc.disable()  # in the service, full collections are rare
+    try:
+        before = census()
+        for _ in range(100):
+            await asyncio.gather(*(visit() for _ in range(10)))
+        async with server.client():
+            assert max(now - then for now, then in zip(census(), before, strict=True)) <= limits.SESSIONS + 1
+    finally:
+        gc.enable()
