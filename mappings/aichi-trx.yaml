@@ -10,7 +10,8 @@ rulings:
   - The manual's text keeps low_flow_cutoff below Qmin, and its table allows Qmin. The gateway allows it.
   - The forbidden pairs of pulse_volume and pulse_mode are not checked. The meter's exception and the read-back decide.
   - Registers 0x0213 to 0x0218 are read, as in the register list, although the address map reserves them.
-  - The manual states no highest flow. To tell a wrap from a reset, twice the factory's analog full scale stands in.
+  - The manual states no highest flow. The factory's analog full scale for the bore is published as the range of
+    flow_rate, and twice that tells a wrap from a reset.
 
 line:
   bauds: [9600, 19200, 38400, 57600, 115200]
@@ -34,10 +35,11 @@ define:
   total_counts: 256_000_000_000 if bore < 100 and converted else 2_560_000_000_000
   short_display_counts: 10**8 if bore < 100 and converted else 10**9
   q_min: "{25: 0.7, 32: 1.3, 40: 1.6, 50: 3, 65: 4.8, 80: 6, 100: 10, 150: 24, 200: 40}[bore]"
-  q_max: "2 * {25: 300, 32: 600, 40: 700, 50: 1200, 65: 2000, 80: 2500, 100: 5000, 150: 10000, 200: 20000}[bore]"
+  nominal_flow: "{25: 300, 32: 600, 40: 700, 50: 1200, 65: 2000, 80: 2500, 100: 5000, 150: 10000, 200: 20000}[bore]"
 
 measurements:
-  flow_rate: {holding: 0x0200, type: int32, scale: 0.01, unit: m3/h, description: Flow rate}
+  flow_rate: {holding: 0x0200, type: int32, scale: 0.01, unit: m3/h, range: [-nominal_flow, nominal_flow],
+    description: Flow rate}
   pressure: {holding: 0x0202, scale: 0.1, unit: kPa, description: Gauge pressure}
   temperature: {holding: 0x0203, type: int16, scale: 0.1, unit: degC, description: Gas temperature}
   total_forward: {holding: 0x0204, type: uint48, scale: total_scale, unit: m3, counter: forward,
@@ -112,7 +114,7 @@ conditions:
 rules:
   - {require: gas != 'nitrogen' or bore < 100, message: gas can only be air on bores of 100 mm and up}
 
-totals: {accumulate: total_forward, flow: flow_rate, max_flow: q_max}
+totals: {accumulate: total_forward, flow: flow_rate, max_flow: 2 * nominal_flow}
 
 commands:
   reset_totals:

@@ -14,8 +14,8 @@ rulings:
   - The forbidden values of pulse_volume are not checked. The meter's exception and the read-back decide.
   - The display totals count tenths when converted, as in the Japanese edition; the English one also says hundredths.
   - A line holds 30 meters; the manual says both 30 and 31.
-  - The manual states no highest flow. To tell a wrap from a reset, twice the factory's largest analog full scale
-    for the size stands in.
+  - The manual states no highest flow. The factory's largest analog full scale for the size is published as the range
+    of flow_rate, and twice that tells a wrap from a reset.
 
 options:
   size: {choices: [UX25, UX32, UX40, UX50, UZ40, UZ50], description: the type and bore on the name plate}
@@ -40,11 +40,11 @@ define:
   total_scale: 0.1 if converted else 0.01
   total_counts: 256_000_000_000 if converted else 2_560_000_000_000
   q_min: "{'UX25': 3, 'UX32': 3, 'UX40': 6, 'UX50': 20, 'UZ40': 20, 'UZ50': 30}[size]"
-  q_max: "2 * {'UX25': 100, 'UX32': 300, 'UX40': 300, 'UX50': 600, 'UZ40': 700, 'UZ50': 1300}[size]"
+  nominal_flow: "{'UX25': 100, 'UX32': 300, 'UX40': 300, 'UX50': 600, 'UZ40': 700, 'UZ50': 1300}[size]"
   max_pressure: 500 if size in ('UZ40', 'UZ50') else 100
 
 measurements:
-  flow_rate: {holding: 0x0200, type: int32, scale: 0.01, unit: m3/h, description: Flow rate}
+  flow_rate: {holding: 0x0200, type: int32, scale: 0.01, unit: m3/h, range: [0, nominal_flow], description: Flow rate}
   pressure: {holding: 0x0202, scale: 0.1 if pressure_sensor else 0.01, unit: kPa,
     description: "Gauge pressure. Without a sensor, the setting gas_pressure"}
   temperature: {holding: 0x0203, type: int16, scale: 0.1, unit: degC, description: Gas temperature}
@@ -116,7 +116,7 @@ rules:
     message: analog_source can only be flow or temperature without a pressure sensor
   - {require: gas != 'air', unless_access: service, message: gas air is for maintenance only}
 
-totals: {accumulate: total_forward, flow: flow_rate, max_flow: q_max}
+totals: {accumulate: total_forward, flow: flow_rate, max_flow: 2 * nominal_flow}
 
 commands:
   clear_total_alarm:
@@ -134,7 +134,7 @@ simulation:
     gas_pressure: 10, hourly_total_limit: 9999.99, low_flow_cutoff: 0.3, atmospheric_pressure: 101.3,
     pressure_averaging: true}
   live:
-    flow_rate: q_max * (0.14 + 0.05 * wave)
+    flow_rate: nominal_flow * (0.28 + 0.1 * wave)
     pressure: 62 - 3 * wave if pressure_sensor else gas_pressure
     temperature: 16 + wave
 

@@ -73,6 +73,8 @@ def _link_faults(point: Point, points: Mapping[str, Point]) -> Iterator[tuple[st
             yield "decimals", f"{other.name} has to be a setting in the same holding register or the next to it"
     if spec.unit_point and (spec.unit or spec.unit_point not in points or not points[spec.unit_point].spec.choices):
         yield "unit_point", "stands in place of `unit`, and names a point whose choices are units"
+    if spec.unit_point and point.group is not Group.SETTING:  # or stored readings would be in units of their day
+        yield "unit_point", "a measurement keeps one unit; derive it, as in `convert(raw_flow, flow_unit, 'm3/h')`"
     settings = [name for name, other in points.items() if other.writable and other is not point]
     for target in spec.sets:
         if target not in settings:

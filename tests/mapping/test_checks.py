@@ -33,6 +33,7 @@ def problems_after(tmp_path, *edits):
         ("when: empty_pipe", "when: response == 'fats'", "empty_pipe: {when", "did you mean fast"),
         ("bad: [flow_rate]", "bad: [flow]", "empty_pipe: {when", "'flow' is not a point"),
         ("input: 2,", "input: 2, holding: 2,", "temperature", "exactly one"),
+        ("unit: degC", "unit_point: response", "temperature", "keeps one unit"),
         ("bits: 0", "bits: 16", "empty_pipe: {input", "bits 0 to 15"),
         ("range: [0.5, 1.5], ", "", "k_factor", "needs a `range`"),
         ("holding: 102", "holding: 101", "response", "shares bits with k_factor"),
