@@ -41,20 +41,23 @@ def restore(
     saved = load_backup(file, profile)
     snapshot = take_snapshot(site, device, trace=trace)
     plan = plan_restore(profile, saved, settings_of(snapshot), line_settings=line_settings)
+    points = profile.describe()
+    # A unit that the restore itself changes would be true of one column only. It has a row of its own.
+    units = {name: snapshot.units.get(name) for name in points if points[name].unit_point not in plan.differences}
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        _show(plan, snapshot.units)
+        _show(plan, units)
     result = WriteResult()
     if plan.differences:
-        if not (yes or dry_run) and sys.stdin and sys.stdin.isatty() and not _confirmed(device):
+        if not (yes or dry_run) and sys.stdin.isatty() and not _confirmed(device):
             raise Failure("nothing was written")
         result = perform(
             site, device, lambda meter: meter.set(plan.request, dry_run=dry_run), trace=trace, dry_run=dry_run
         )
     differences = {name: {"meter": old, "backup": new} for name, (old, new) in plan.differences.items()}
-    report(result, profile.describe(), dry_run=dry_run, as_json=as_json, only_changes=True, differences=differences)
+    report(result, points, dry_run=dry_run, as_json=as_json, only_changes=True, differences=differences)
 
 
-def _show(plan: "Restoration", units: "Mapping[str, str]") -> None:
+def _show(plan: "Restoration", units: "Mapping[str, str | None]") -> None:
     from gateway.cli.visiting import spell
 
     if plan.differences:

@@ -102,18 +102,27 @@ class Restoration:
 
 
 def plan_restore(profile: Profile, saved: Mapping[str, Value], present: Reading, *, line_settings: bool) -> Restoration:
-    """The request has every setting: one that is in place costs nothing, and is written back if another resets it."""
+    """The request has what differs, and what writing that would disturb. Any other setting could get it refused."""
     wanted = {name: value for name, value in saved.items() if line_settings or name not in LINE_SETTINGS}
     differing = {name: (present.values[name], value) for name, value in saved.items() if present.values[name] != value}
+    differences = {name: pair for name, pair in differing.items() if name in wanted}
     absent = tuple(name for name in _writable(profile) if name not in saved and name not in LINE_SETTINGS)
-    reset = {name for changed in differing for name in profile.points[changed].spec.sets}
-    kept = {name: present.values[name] for name in absent if name in reset and name not in present.quality}
+    target = wanted | {name: present.values[name] for name in absent if name not in present.quality}
+    disturbed = _disturbed_by(profile, set(differences))
     return Restoration(
-        {name: pair for name, pair in differing.items() if name in wanted},
-        wanted | kept,
+        differences,
+        {name: value for name, value in target.items() if name in disturbed},
         tuple(name for name in differing if name not in wanted),
         absent,
     )
+
+
+def _disturbed_by(profile: Profile, written: set[str]) -> set[str]:
+    """These settings, those that they reset or rescale, and so on."""
+    reset = {name for each in written for name in profile.points[each].spec.sets if name in profile.points}
+    rescaled = {name for name in profile.setting_names if profile.sources([name]) & written}
+    disturbed = written | reset | rescaled
+    return written if disturbed == written else _disturbed_by(profile, disturbed)
 
 
 def _writable(profile: Profile) -> dict[str, PointInfo]:

@@ -118,6 +118,22 @@ def test_restore_writes_what_differs_and_what_that_resets(plant, running):
     assert len(meter.writes) == 2
 
 
+def test_restore_needs_no_access_to_what_is_in_place(plant):
+    meter, file = one_meter(plant, TRX | {"access": "configure"}), plant.folder / "backup.yaml"
+    file.write_text("format: 1\nmodel: aichi-trx\nsettings: {address: 1, gas: nitrogen}")
+    assert plant.flowgw("restore", "m", file, "--line-settings", "--yes").returncode == 0
+    assert meter.value("gas") == "nitrogen"
+
+
+def test_restore_shows_no_value_in_the_wrong_unit(plant):
+    meter, file = one_meter(plant, SFC3000), plant.folder / "backup.yaml"
+    meter.set(full_scale=1000, full_scale_unit="mL/min")
+    file.write_text("format: 1\nmodel: tokyo-keiso-sfc3000\nsettings: {full_scale: 2.5, full_scale_unit: L/min}")
+    rows = [line.split() for line in plant.flowgw("restore", "m", file, "--yes").stdout.splitlines()]
+    assert rows[1:3] == [["full_scale", "1000.0", "2.5"], ["full_scale_unit", "mL/min", "L/min"]]
+    assert (meter.value("full_scale"), meter.value("full_scale_unit")) == (2.5, "L/min")
+
+
 def test_restore_asks_on_a_terminal(plant):
     meter, file = one_meter(plant, UCF006), plant.folder / "backup.yaml"
     file.write_text("format: 1\nmodel: tokyo-keiso-ucf006\nsettings: {damping: 3}")

@@ -5,11 +5,28 @@ import yaml
 
 from gateway.commissioning.backup import backup_data, backup_text, load_backup, plan_restore
 from gateway.files.errors import FileError
+from gateway.mapping.catalog import Catalog
 from gateway.model.reading import Reading
 from tests.support.commissioning import meter_of, profile_of
 from tests.support.plant import SFC3000, TRX, UCF006, UX
 
 HEAD = "format: 1\nmodel: aichi-trx\nsettings:\n"
+CHAINED = """\
+format: 1
+id: m
+vendor: Example
+product: M
+description: One setting resets a second, which scales a third.
+line: {bauds: [9600], factory: {baud: 9600, parity: none, stop_bits: 1}}
+timing: {reply: 100ms}
+measurements:
+  flow_rate: {input: 0, unit: m3/h, description: Flow}
+settings:
+  mode: {holding: 0, range: [0, 1], sets: {gain: 1}, description: Mode}
+  gain: {holding: 1, range: [1, 9], description: Gain}
+  limit: {holding: 2, scale: gain, range: [0, 99], description: Limit}
+  trim: {holding: 3, range: [0, 9], access: service, description: Trim}
+"""
 
 
 def settings_of(device, **flaws):
@@ -71,10 +88,20 @@ def test_line_settings_are_spared_unless_asked_for():
     saved, present = {"address": 9, "gas": "nitrogen", "alarm_low": 0}, settings_of(TRX)
     plan = plan_restore(profile_of(TRX), saved, present, line_settings=False)
     assert (plan.differences, plan.spared) == ({"gas": ("air", "nitrogen")}, ("address",))
-    assert plan.request == {"gas": "nitrogen", "alarm_low": 0}
-    assert plan_restore(profile_of(TRX), saved, present, line_settings=True).request == saved
+    assert plan.request == {"gas": "nitrogen"}
+    assert plan_restore(profile_of(TRX), saved, present, line_settings=True).request == {
+        "address": 9,
+        "gas": "nitrogen",
+    }
 
 
 def test_a_setting_that_the_backup_lacks_survives_a_reset():
     plan = plan_restore(profile_of(TRX), {"conversion": "actual"}, settings_of(TRX), line_settings=False)
     assert plan.request == {"conversion": "actual", "pulse_volume": 1000, "pulse_mode": "duty"}
+
+
+def test_the_request_follows_resets_and_scales_and_names_nothing_else(tmp_path):
+    (tmp_path / "m.yaml").write_text(CHAINED)
+    profile, present = Catalog([tmp_path]).model("m").profile(), {"mode": 0, "gain": 2, "limit": 10, "trim": 5}
+    plan = plan_restore(profile, present | {"mode": 1}, Reading("m", 0, present, {}), line_settings=False)
+    assert plan.request == {"mode": 1, "gain": 2, "limit": 10}
