@@ -38,6 +38,9 @@ def check(
 def _load(file: Path) -> Site | Model:
     document = read_document(file, expand_env=True)
     keys = set(document.keys(()))
+    if {"model", "settings"} <= keys and keys.isdisjoint({"buses", "measurements"}):
+        advice = "check it with `flowgw restore CONFIG DEVICE FILE --dry-run`"
+        raise FileError([document.problem((), f"this is a meter's backup, not a site or mapping file; {advice}")])
     if "buses" not in keys and len(keys & MappingSpec.model_fields.keys()) > 1:
         return parse_model(read_document(file))
     return parse_site(document)

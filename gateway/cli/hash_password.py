@@ -4,10 +4,11 @@ import getpass
 import sys
 
 from gateway.cli.failure import Misuse
+from gateway.cli.printing import JsonOption, print_json
 from gateway.config import passwords
 
 
-def hash_password() -> None:
+def hash_password(as_json: JsonOption = False) -> None:
     """Print a password hash for the site file's users.
 
     On a terminal it asks for the password twice. Otherwise the password is the first line of standard input.
@@ -17,7 +18,11 @@ def hash_password() -> None:
         raise Misuse("the password is empty; type one, or give it on standard input")
     if len(password) > passwords.MAX_PASSWORD_LENGTH:
         raise Misuse(f"the password is too long; the limit is {passwords.MAX_PASSWORD_LENGTH} characters")
-    print(passwords.hash_password(password))
+    hashed = passwords.hash_password(password)
+    if as_json:
+        print_json({"password_hash": hashed})
+    else:
+        print(hashed)
 
 
 def _ask() -> str:

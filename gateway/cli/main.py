@@ -37,6 +37,7 @@ COMMANDS = {
 
 
 def main() -> None:
+    _fill_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a device's name may be in a script that the locale lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -58,6 +59,13 @@ def main() -> None:
         _exit(1, f"flowgw: {error}")
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def _fill_closed_streams() -> None:
+    """Otherwise `print` sends errors to standard output, and a serial port may get the descriptor of either."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_RDWR), mode, errors="backslashreplace"))
 
 
 @contextmanager

@@ -1,11 +1,11 @@
 """`flowgw models`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from gateway.cli.failure import Misuse
+from gateway.cli.options import MappingDirOption
 from gateway.cli.printing import JsonOption, print_json, print_table
 from gateway.files.errors import fold, nearest, shown
 from gateway.mapping.catalog import Catalog
@@ -18,10 +18,7 @@ def models(
     option: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="Describe only meters with this option.")
     ] = None,
-    mapping_dir: Annotated[
-        list[Path] | None,
-        typer.Option(exists=True, file_okay=False, metavar="DIR", help="A folder of your own mapping files."),
-    ] = None,
+    mapping_dir: MappingDirOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """List the meter models, or one model's points, units, ranges and commands."""
@@ -37,7 +34,8 @@ def models(
         except OptionsError as error:
             raise Misuse(str(error)) from None
     else:
-        raise Misuse(f"unknown model {shown(model)}; {nearest(model, catalog.ids)}")
+        own = "" if mapping_dir else " (your own models need --mapping-dir)"
+        raise Misuse(f"unknown model {shown(model)}{own}; {nearest(model, catalog.ids)}")
 
 
 def _print_list(outlines: list[Json]) -> None:

@@ -1,6 +1,8 @@
 """Data on standard output, for people and for programs."""
 
+import codecs
 import json
+import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Annotated
@@ -11,7 +13,9 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def print_json(data: object) -> None:
-    print(json.dumps(data, indent=2, ensure_ascii=False, allow_nan=False))
+    """JSON is UTF-8, so under any other locale it keeps to ASCII."""
+    is_utf8 = codecs.lookup(sys.stdout.encoding or "utf-8").name == "utf-8"
+    print(json.dumps(data, indent=2, ensure_ascii=not is_utf8, allow_nan=False))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], widest: int = 80) -> None:

@@ -2,14 +2,13 @@
 
 import sys
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gateway.cli.commissioning import BaudOption, ParityOption, StopBitsOption, parse_port, tell
 from gateway.cli.failure import Failure, Misuse
-from gateway.cli.options import TraceOption
+from gateway.cli.options import MappingDirOption, TraceOption
 from gateway.cli.printing import JsonOption, print_json, print_table
 
 if TYPE_CHECKING:
@@ -17,8 +16,8 @@ if TYPE_CHECKING:
     from gateway.commissioning.survey import Find, Survey
     from gateway.model.line import LineSettings
 
-SERIAL_EXTRA_TIMEOUT = 0.03
 SOCKET_EXTRA_TIMEOUT = 0.1
+"""Less than a site file's, since every silent address costs it."""
 
 
 def scan(
@@ -33,10 +32,7 @@ def scan(
     extra_timeout: Annotated[
         str | None, typer.Option(metavar="TIME", help="Added to each reply timeout: 30ms, or 100ms on socket://.")
     ] = None,
-    mapping_dir: Annotated[
-        list[Path] | None,
-        typer.Option(exists=True, file_okay=False, metavar="DIR", help="A folder of your own mapping files."),
-    ] = None,
+    mapping_dir: MappingDirOption = None,
     as_json: JsonOption = False,
     trace: TraceOption = False,
 ) -> None:
@@ -84,7 +80,11 @@ def scan(
     if ending and (isinstance(ending, Failure) or not draft.meters):
         raise ending
     if not draft.meters:
-        advice = "see `flowgw models`" if survey.finds else "check the power and the wiring; A and B may be swapped"
+        advice = "check the power and the wiring; A and B may be swapped"
+        if survey.finds:
+            advice = "see `flowgw models`"
+        elif baud or parity or stop_bits:
+            advice = f"try without --baud, --parity and --stop-bits, or {advice}"
         raise Failure(f"no known meter was found; {advice}")
 
 
@@ -122,6 +122,7 @@ def _addresses(text: str) -> range:
 
 def _extra_timeout(text: str | None, port: str) -> float:
     from gateway.bus.link import is_socket
+    from gateway.config.buses import SERIAL_EXTRA_TIMEOUT
     from gateway.files.fields import parse_duration
 
     if text is None:

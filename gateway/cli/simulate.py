@@ -3,12 +3,9 @@
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from gateway.cli.failure import Failure
+from gateway.cli.options import ConfigArgument
 from gateway.cli.printing import print_table
 from gateway.cli.stopping import Stop
 from gateway.config.site import Site, load_site
@@ -16,7 +13,7 @@ from gateway.simulator.line import SimulatedLine
 from gateway.simulator.meter import SimulationError
 
 
-def simulate(config: Annotated[Path, typer.Argument(metavar="CONFIG", help="A site file.")]) -> None:
+def simulate(config: ConfigArgument) -> None:
     """Simulate a site's meters, until Ctrl-C.
 
     Each bus gets a pseudo-terminal, linked at its port's path, or a loopback socket. Nothing that exists at such a

@@ -10,12 +10,10 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from gateway.files import wording
-from gateway.files.errors import FileError, Problem, Where, closest
+from gateway.files.errors import MAX_PROBLEMS, FileError, Problem, Where, closest
 from gateway.files.fields import Source
 from gateway.files.text import read_text
 from gateway.files.tree import Node, build_tree
-
-MAX_ERRORS = 1000  # looking for the nearest name takes time
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
@@ -51,7 +49,8 @@ class Document:
         try:
             parsed = schema.model_validate(self.data, context=self._source)
         except ValidationError as error:
-            raise FileError([*self._problems, *self._explain(error.errors(include_url=False)[:MAX_ERRORS])]) from None
+            errors = error.errors(include_url=False)[:MAX_PROBLEMS]  # looking for the nearest name takes time
+            raise FileError([*self._problems, *self._explain(errors)]) from None
         if self._problems:
             raise FileError(self._problems)
         return parsed

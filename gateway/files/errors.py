@@ -9,6 +9,8 @@ from pathlib import Path
 Where = tuple[str | int, ...]
 """The keys and list positions that lead to a part of a file."""
 
+MAX_PROBLEMS = 1000
+
 _MOST_LISTED = 16
 _LONGEST_SHOWN = 60
 
@@ -25,10 +27,11 @@ class Problem:
 
 
 class FileError(Exception):
-    """Every problem that was found, each once, in the order of the files' lines."""
+    """The problems that were found, each once, in the order of the files' lines."""
 
     def __init__(self, problems: Iterable[Problem]) -> None:
-        self.problems = sorted(dict.fromkeys(problems), key=lambda problem: (problem.path, problem.line))
+        in_order = sorted(dict.fromkeys(problems), key=lambda problem: (problem.path, problem.line))
+        self.problems = in_order[:MAX_PROBLEMS]
         super().__init__(self.problems)
 
     def __str__(self) -> str:

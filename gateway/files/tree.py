@@ -209,7 +209,6 @@ class _Builder:
             raise self._fatal(line, f"too many values; the limit is {MAX_VALUES:,}, with every alias written out")
 
     def _report(self, node: Node, message: str) -> None:
-
         self.problems.append(Problem(self._path, node.line, message))
         node.reported = True
 

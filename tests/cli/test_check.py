@@ -41,12 +41,28 @@ def test_a_site_as_json(check):
     assert [warning["line"] for warning in report["warnings"]] == [7]
 
 
+@pytest.mark.parametrize("encoding", ["ascii", "latin-1", "cp932"])
+def test_json_is_valid_in_any_locale(check, encoding):
+    done = check(SITE.replace(" a:", " zähler:"), "--json", env={**os.environ, "PYTHONIOENCODING": encoding})
+    assert json.loads(done.stdout)["buses"]["空気"]["devices"] == ["zähler", "b"]
+
+
+def test_a_backup_is_not_taken_for_a_bad_mapping(check):
+    done = check("format: 1\nmodel: aichi-trx\nsettings: {gas: air}\n")
+    assert done.returncode == 2 and done.stderr.count("\n") == 1 and "flowgw restore" in done.stderr
+
+
 def test_errors_go_to_standard_error_and_into_the_json(check):
     done = check(SITE.replace("trx", "trz"), "--json")
     assert done.returncode == 2
     message = "unknown model 'aichi-trz'; did you mean aichi-trx?"
     assert done.stderr == f"f.yaml:7: {message}\nf.yaml:8: {message}\n"
     assert json.loads(done.stdout)["errors"][0] == {"file": "f.yaml", "line": 7, "message": message}
+
+
+def test_errors_stop_at_the_stated_limit(check):
+    lines = check("buses: {}\n" * 3000).stderr.splitlines()
+    assert len(lines) == 1000 and lines[0].startswith("f.yaml:2: duplicate key")
 
 
 def test_a_mapping_has_its_examples_run(check):

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -28,6 +29,10 @@ def await_prompt(process, prompt):
 
 def test_from_standard_input():
     assert verify_password(" pä$$ ", flowgw("hash-password", input=" pä$$ \r\nmore").stdout.strip())
+
+
+def test_as_json():
+    assert verify_password("pw", json.loads(flowgw("hash-password", "--json", input="pw").stdout)["password_hash"])
 
 
 @pytest.mark.parametrize("password", ["", "x" * 1025], ids=["empty", "long"])

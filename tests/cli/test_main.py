@@ -1,11 +1,12 @@
 import os
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from gateway import __version__
 from gateway.cli.main import COMMANDS
-from tests.support.cli import flowgw
+from tests.support.cli import FLOWGW, flowgw
 
 
 def imported(*arguments):
@@ -50,3 +51,11 @@ def test_a_full_disk_is_named():
     with Path("/dev/full").open("w") as full:
         done = flowgw("--version", stdout=full)
     assert (done.returncode, done.stderr) == (1, "flowgw: [Errno 28] No space left on device\n")
+
+
+@pytest.mark.parametrize(
+    ("command", "code"), [("hash-password <&-", 2), ("--version >&-", 0), ("check missing.yaml 2>&-", 2)]
+)
+def test_a_closed_stream_counts_as_empty(command, code):
+    done = subprocess.run(["sh", "-c", f'"$@" {command}', "sh", *FLOWGW], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stdout) == (code, "") and "Traceback" not in done.stderr

@@ -38,7 +38,10 @@ def test_text_shows_units_ranges_and_commands(capsys):
         assert any(line.startswith(start) for line in lines)
 
 
-@pytest.mark.parametrize(("arguments", "hint"), [(["aichi-trz"], "aichi-trx"), (["aichi-ux", ["size=1"]], "UX40")])
+@pytest.mark.parametrize(
+    ("arguments", "hint"),
+    [(["aichi-trz"], "aichi-trx"), (["mine"], "--mapping-dir"), (["aichi-ux", ["size=1"]], "UX40")],
+)
 def test_mistakes_get_a_hint(arguments, hint):
     with pytest.raises(Misuse, match=hint):
         models(*arguments)

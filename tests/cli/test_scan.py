@@ -29,6 +29,7 @@ def test_an_empty_line_fails_and_says_what_was_not_tried(tmp_path):
         scan = flowgw("scan", line.port, "--baud", 4800, "--addresses", 1, "--json")
     assert scan.returncode == 1 and json.loads(scan.stdout)["found"] == []
     assert "--addresses 1-247" in scan.stderr and "check the power" in scan.stderr
+    assert "try without --baud" in scan.stderr
 
 
 @pytest.mark.parametrize(
