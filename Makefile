@@ -29,10 +29,11 @@ bench: .venv/.test
 fuzz: .venv/.test .venv/.fuzz
 	$(BIN)/python -m benchmarks.fuzz
 
-$(BIN)/python:
+# pip, since an attempt without the venv package leaves python behind.
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # One stamp for each extra in pyproject.toml.
-.venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install -q --disable-pip-version-check -c constraints.txt -e '.[$*]'
 	touch $@
