@@ -9,6 +9,7 @@ import signal
 import subprocess
 import threading
 import uuid
+from contextlib import suppress
 from typing import NamedTuple
 
 import paho.mqtt.client as mqtt
@@ -60,8 +61,11 @@ class Broker:
         assert self._process.poll() is None, self.log
 
     def stop(self):
-        self._process.terminate()
-        self._process.wait()
+        """Repeats the signal, since mosquitto forgets one that comes just as it has started."""
+        while self._process.poll() is None:
+            self._process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(1)
 
     def kill(self):
         """Ends it with no chance to save anything."""

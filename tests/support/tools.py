@@ -1,12 +1,17 @@
 """Outside programs, free ports and waiting."""
 
 import asyncio
+import itertools
 import os
 import shutil
 import socket
 import time
+from contextlib import suppress
 
 import pytest
+
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_PORTS = (10_000 + _WORKER % 20 * 1000 + number % 1000 for number in itertools.count(os.getpid() * 50))
 
 
 def missing(reason):
@@ -25,9 +30,11 @@ def require(name):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """From below the kernel's ephemeral range and this worker's own, so nothing takes it before the test binds it."""
+    for port in _PORTS:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def accepts_connections(port):
