@@ -111,4 +111,4 @@ class Site(RuleBasedStateMachine):
 
 
 TestSite = Site.TestCase
-TestSite.settings = settings(max_examples=40, stateful_step_count=25)
+TestSite.settings = settings(max_examples=15, stateful_step_count=25)

@@ -31,9 +31,9 @@ def require(name):
 
 def free_port():
     """From below the kernel's ephemeral range and this worker's own, so nothing takes it before the test binds it."""
-    for port in _PORTS:
+    while True:
         with socket.socket() as probe, suppress(OSError):
-            probe.bind(("127.0.0.1", port))
+            probe.bind(("127.0.0.1", port := next(_PORTS)))
             return port
 
 
