@@ -9,7 +9,9 @@ from gateway.bus.frames import Request
 from gateway.bus.station import Station, quiet_between
 
 URGENT_BURST = 16
-"""Urgent exchanges that may pass waiting polls. Beyond that the two alternate, so a flood starves nobody."""
+"""Urgent exchanges that may pass waiting polls. Beyond that a poll goes first, so a flood starves nobody."""
+URGENT_FOR_A_POLL = 3
+"""How many more of them each poll makes room for: about one write, with its reads before and after."""
 
 
 class Priority(Enum):
@@ -84,7 +86,7 @@ class Schedule:
         if turn.priority is Priority.POLL:
             self._position = self._ring.get(turn.station, self._position)
         if turn.priority is not Priority.URGENT:
-            self._urgent_lead = max(0, self._urgent_lead - 1)
+            self._urgent_lead = max(0, self._urgent_lead - URGENT_FOR_A_POLL)
         elif any(other.priority is not Priority.URGENT and other.due <= now for other in self.waiting):
             self._urgent_lead = min(URGENT_BURST, self._urgent_lead + 1)
 

@@ -49,7 +49,6 @@ class Meter:
         self._task: asyncio.Task[None] | None = None
         self._jobs: deque[tuple[Job, asyncio.Future[WriteResult]]] = deque()
         self._in_job = False
-        self._poll_owed = False  # one fell due during the last job; a stream of jobs must not keep it waiting
 
         self._online: bool | None = None
         self._scales_known = False
@@ -165,18 +164,20 @@ class Meter:
             self.contact.whereabouts.advise()
         self._online = True
 
+    def _is_ready(self) -> bool:
+        return bool(self._online) and self._scales_known and self.mode.current is Mode.MEASURING
+
     def _is_writable(self) -> bool:
         busy = self.config.profile.spec.busy
-        return not (busy and busy.writable_when) or holds(
-            busy.writable_when, self.reader.decoder.exact, if_unknown=False
-        )
+        test = busy.writable_when if busy else None
+        return test is None or holds(test, self.reader.decoder.exact, if_unknown=False)
 
     async def _run(self) -> None:
         alarm = f"meter {self.config.name}"
         while not self.stopping:
             try:
-                if self._jobs and self._online and self._scales_known and self.mode.current is Mode.MEASURING:
-                    await (self._poll(Priority.URGENT) if self._poll_owed else self._run_job())
+                if self._jobs and self._is_ready():
+                    await self._run_job()
                 elif self.mode.current is Mode.BUSY:
                     await self.watch(self._due)
                 else:
@@ -206,7 +207,9 @@ class Meter:
             self._in_job = False
             if not result.done():
                 result.set_exception(WriteError(ErrorCode.OUTCOME_UNKNOWN, "internal error; see the gateway's log"))
-        self._poll_owed = self._due <= self._loop.time()
+        # A stream of writes must not keep it from being read, and now is when that delays the next write least.
+        if self._due <= self._loop.time() and self._is_ready() and not self.stopping:
+            await self._poll(Priority.URGENT)
 
     async def _poll(self, priority: Priority) -> None:
         due = self._due
@@ -214,7 +217,7 @@ class Meter:
             await self._join()
             priority, due = Priority.FOLLOW, 0.0
         await self.measure(priority, due)
-        now, self._poll_owed = self._loop.time(), False
+        now = self._loop.time()
         if self.mode.current is Mode.BUSY:
             return
         self._due = max((due or now) + self.config.poll_interval, now)

@@ -70,12 +70,12 @@ def test_a_write_goes_before_every_poll_and_the_ring_resumes_where_it_was():
     assert bench.run(4) == "d@50 b@100 c@150 a@200"
 
 
-def test_a_flood_of_writes_leaves_the_polls_half_of_the_line():
+def test_a_flood_of_writes_leaves_the_polls_every_fourth_turn():
     bench = Bench(p=QUICK, w=QUICK)
     bench.ask("p")
     bench.ask("w", Priority.URGENT)
-    order = "".join(entry[0] for entry in bench.run(URGENT_BURST + 6, again="pw").split())
-    assert order == "w" * URGENT_BURST + "pwpwpw"
+    order = "".join(entry[0] for entry in bench.run(URGENT_BURST + 9, again="pw").split())
+    assert order == "w" * URGENT_BURST + "pwwwpwwwp"
 
 
 def test_a_meter_that_is_not_due_holds_nobody_up():

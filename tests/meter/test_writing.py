@@ -68,9 +68,11 @@ def test_side_effects_are_in_the_result_and_the_next_reading(rig, air):
 
 def test_a_write_starts_after_the_exchange_in_progress(rig):
     rig.build(**{f"m{n}": TRX | {"address": n, "poll_interval": 0} for n in range(1, 9)}).start(3)
-    since = len(rig.wire.sent)
-    assert rig.set("m5", alarm_high=1).ok
-    assert [sent.frame[:2] for sent in rig.wire.sent[since:]] == [b"\x05\x03", b"\x05\x10", b"\x05\x03"]
+    for value in (1, 2):
+        since = len(rig.wire.sent)
+        assert rig.set("m5", alarm_high=value).ok
+        assert [sent.frame[:3] for sent in rig.wire.sent[since:]] == [b"\x05\x03\x01", b"\x05\x10\x01", b"\x05\x03\x01"]
+        rig.run(0.15)
 
 
 def test_a_dry_run_shows_the_frames_and_leaves_no_trace(rig, ucf):
