@@ -3,6 +3,7 @@
 import pytest
 
 from gateway.simulator import faults
+from tests.support.models import EXAMPLES
 from tests.support.plant import SFC3000, TRX
 
 
@@ -51,6 +52,18 @@ def test_volume_that_passes_while_the_gateway_is_down_is_counted(rig):
     rig.run(600)
     put(rig, 20000)
     assert after(rig.start(), 20000) == 1020000
+
+
+def test_a_float_counter_is_taken_up_where_it_was_after_a_crash(rig, tmp_path):
+    mapping = (EXAMPLES / "example-ft200.yaml").read_text().partition("examples:")[0]
+    (tmp_path / "example-ft200.yml").write_text(mapping.replace("uint64", "float32").replace("scale: 0.001, ", ""))
+    rig.sections = {"mapping_dirs": [str(tmp_path)]}
+    water = rig.build(bus={"baud": 19200}, water={"model": "example-ft200", "address": 1}).start().meters["water"]
+    water.set(total_forward=0.75)
+    rig.run(2)
+    rig.crash()
+    rig.start()
+    assert rig.series("water", "total_accumulated") == [0, 0.75]
 
 
 def test_it_survives_the_loss_of_the_small_state(rig):
