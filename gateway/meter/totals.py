@@ -122,9 +122,9 @@ class Totals:
             self._total = exact(logged)
             return
         self._total, count, scale = map(Fraction, record[:3])
-        unsaved: int | Fraction = max(0, (exact(logged) - self._total) / scale) if scale else 0
+        unsaved = (exact(logged) - self._total) / scale if scale and logged > self._total else Fraction(0)
         if self._source.field and not self._source.field.is_float:
-            unsaved = round(unsaved)  # a display unit has rounded what was logged
+            unsaved = Fraction(round(unsaved))  # a display unit has rounded what was logged
         self._total += unsaved * scale
         self._counter = Counter(count + unsaved, scale, tuple(record[3]))
         self._counted_timestamp = max(record[4], timestamp)
