@@ -61,6 +61,7 @@ class ControlServer:
             self._path.unlink(missing_ok=True)
             with protocol.socket_address(self._path.parent) as address:
                 listener.bind(address)
+            listener.listen()  # at once, so that whoever sees the file can connect
             server = await asyncio.start_unix_server(self._accept, sock=listener, limit=protocol.MAX_REQUEST)
             try:
                 while self._path.is_socket():
