@@ -73,6 +73,9 @@ class Connection:
                 await self.run(self.until(lambda: self._connack is not None))
         except TimeoutError:
             raise BrokerError("it does not answer; check that the url names an MQTT broker") from None
+        except BrokerError:
+            if self._connack is None or self._connack.is_failure:  # otherwise it was accepted, and `run` tells the loss
+                raise
 
     async def run(self, *jobs: Coroutine[Any, Any, None]) -> None:
         """Runs the jobs until one of them ends. Raises BrokerError if the connection ends first."""
