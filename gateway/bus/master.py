@@ -182,7 +182,7 @@ class Master:
             self._settle(turn, Answer(reply.words if turn.request.is_read else (), now, now_ms()))
 
     def _missed(self, turn: Turn, exchange: Exchange, now: float) -> ExchangeError:
-        if turn.request.is_read and not exchange.reply_began:
+        if not exchange.reply_began:
             self._schedule.watch_for_late_reply(turn.request, now + self._late_reply)
         for counters in (self.bus.counters, turn.station.counters):
             if exchange.heard:

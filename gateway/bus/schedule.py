@@ -51,7 +51,8 @@ class Schedule:
         self._heard_at, self._speaker = now, speaker
 
     def watch_for_late_reply(self, request: Request, until: float) -> None:
-        """RTU has no request id, so no read goes out that this one's reply could pass for."""
+        """RTU has no request id, so no request goes out that this one's reply could pass for."""
+        self._overdue_replies = {start: end for start, end in self._overdue_replies.items() if end > self._heard_at}
         self._overdue_replies[request.reply_starts[0]] = until
         for turn in self.waiting:
             turn.due = self._clear_of_late_reply(turn.request, turn.due)

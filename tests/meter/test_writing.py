@@ -107,6 +107,17 @@ def test_a_refusal_half_way_says_what_changed_and_closes_setting_mode(rig, ucf):
     assert "exception 03" in result.error.message
 
 
+@pytest.mark.parametrize("delay", [tenths / 10 for tenths in range(6, 15)])
+def test_a_late_acknowledgement_does_not_pass_for_a_lock_that_never_arrived(rig, ucf, delay):
+    def locks():
+        return sum(sent.frame[1:6] == b"\x06\0\0\0\0" for sent in rig.wire.sent)
+
+    rig.wire.fault = faults.only(faults.late(delay), when=lambda request: request[1:6] == b"\x06\0\0\0\0", times=1)
+    rig.wire.drops = lambda request: faults.is_write(request) and locks() == 3
+    assert [rig.set("ucf", damping=value).outcome for value in (1, 2)] == ["ok", "ok"]
+    assert not ucf.unlocked
+
+
 def test_a_refused_unlock_writes_nothing(rig, ucf):
     ucf.rejects = lambda request: 4 if request[1:6] == b"\x06\0\0\0\x01" else None
     assert (rig.set("ucf", damping=2.5).outcome, writes(ucf)) == ("device_rejected", [(6, 0, 0)])
