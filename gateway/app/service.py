@@ -148,7 +148,6 @@ async def serve(site: Site) -> None:
     with Signals() as signals:
         async with Gateway(site) as gateway:
             gc.collect()
-            gc.set_threshold(2000, 10, 100)  # a full collection stops the buses, for long under many subscriptions
             gc.freeze()  # what exists now stays, and looking through it again would pause the buses
             meters, outputs = len(gateway.store.devices), ", ".join(gateway.store.outputs) or "none"
             logger.info("flowgw %s runs %s: meters: %d, outputs: %s", __version__, site.name, meters, outputs)
@@ -156,6 +155,7 @@ async def serve(site: Site) -> None:
             while await signals.next_is_reload():
                 systemd.notify_reloading()
                 await gateway.reload()
+                gc.collect()  # the replaced mappings are cycles, and a full collection is rare once the heap is steady
                 systemd.notify("READY=1")
             systemd.notify("STOPPING=1")
     logger.info("stopped")

@@ -8,6 +8,7 @@ import signal
 import socket
 import time
 
+import psutil
 import pytest
 from asyncua import Client, ua
 
@@ -162,6 +163,17 @@ def test_a_reload_that_mends_an_output_says_that_its_alarm_is_cleared(plant):
         del plant.site["http"]
         plant.reload()
         plant.wait_for(lambda: "cleared: http:" in plant.log)
+
+
+def test_reloads_leave_memory_flat(plant):
+    plant.build({"gas": {"devices": {"gas": UX}}, "mixed": {"devices": {"ucf": UCF006, "sfc": SFC3000}}}).start()
+    plant.wait_for(lambda: "runs plant" in plant.log)
+    memory = []
+    for count in range(1, 16):
+        plant.reload()
+        plant.wait_for(lambda count=count: plant.log.count("reloaded") == count)
+        memory.append(psutil.Process(plant.process.pid).memory_info().rss)
+    assert memory[-1] - memory[4] < 1_500_000
 
 
 def reload(rig):
