@@ -1,6 +1,7 @@
 """A simulated RS-485 line: its meters, its timing and its faults, served by a thread of its own."""
 
 import bisect
+import math
 import os
 import selectors
 import threading
@@ -24,6 +25,8 @@ Pace = Literal["instant", "typical", "slowest"]
 
 FRAGMENT_LIFE = 0.05
 """The start of a request is forgotten when its rest takes longer than this."""
+HEARTBEAT = 0.02
+"""The thread wakes this often, to know when it was held up: a request may then have waited unseen."""
 
 _WRITE_COILS = 15
 
@@ -70,6 +73,7 @@ class SimulatedLine:
         self._running: tuple[threading.Thread, int, Terminal | DeviceServer] | None = None
         self._deliveries: list[_Delivery] = []
         self._fragment, self._fragment_at = b"", 0.0
+        self._awake_by = math.inf
         self._last_reply: tuple[SimulatedMeter, float] | None = None
 
     @classmethod
@@ -127,8 +131,9 @@ class SimulatedLine:
 
     def _serve(self, selector: selectors.BaseSelector, end: Terminal | DeviceServer) -> None:
         while True:
-            wait = self._deliveries[0].due - time.monotonic() if self._deliveries else None
-            for key, _ in selector.select(wait):
+            now = time.monotonic()
+            self._awake_by = min(self._deliveries[0].due if self._deliveries else math.inf, now + HEARTBEAT)
+            for key, _ in selector.select(self._awake_by - now):
                 if key.data is None:
                     return
                 if data := key.data():
@@ -177,7 +182,7 @@ class SimulatedLine:
         speaker = meter if bursts == faults.intact(request, reply) else None
         for delay, data in bursts:
             due += delay
-            self._deliver(_Delivery(due, data, speaker, now + wire + longest + line.frame_gap))
+            self._deliver(_Delivery(due, data, speaker, min(now, self._awake_by) + wire + longest + line.frame_gap))
 
     def _deliver(self, delivery: _Delivery) -> None:
         bisect.insort(self._deliveries, delivery, key=lambda each: each.due)
