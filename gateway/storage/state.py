@@ -62,6 +62,8 @@ class StateStore:
                     await self.flush()
 
     def close(self) -> None:
+        """Writes every value: the file may have been lost since the last flush, or under one that is not finished."""
+        self._changed.update(self._values)
         if self._changed:
             self._flush_now()
         self._database.close()

@@ -8,7 +8,8 @@ from contextlib import closing
 import pytest
 
 from gateway.model.store import LiveStore
-from gateway.storage import NewerFormat, StateInUse, Storage, StorageError
+from gateway.storage import NewerFormat, StateInUse, StateStore, Storage, StorageError
+from gateway.storage.directory import Directory
 from tests.storage.helpers import count_from, drain, fill, overwrite, seqs, snapshot, written
 from tests.support.outputs import LOG_LIMIT, open_site
 from tests.support.tools import eventually
@@ -145,6 +146,14 @@ async def test_random_damage_never_stops_the_log_or_gives_a_wrong_value(used, se
             assert reading.values["flow_rate"] == (reading.seq - 1) / 100
         assert site.storage.state.get("total") in (1234.5, None)
         assert await site.storage.audit.recent() in ([written()], [])
+
+
+def test_state_whose_loss_no_flush_has_noticed_is_written_again_at_the_stop(used):
+    with closing(Directory(used)) as directory:
+        with closing(StateStore(directory, LiveStore())):
+            (used / "state.db").unlink()
+        with closing(StateStore(directory, LiveStore())) as state:
+            assert state.get("total") == 1234.5
 
 
 async def test_a_directory_that_is_removed_in_mid_run_is_made_again(used):
