@@ -4,19 +4,17 @@ import logging
 import os
 
 from gateway.model.reading import iso_time
+from gateway.model.text import printable
 
 
 class _Formatter(logging.Formatter):
     """One line for each message, whatever text a client or a file has put in it."""
 
     def formatMessage(self, record: logging.LogRecord) -> str:
-        text = record.message
-        if not text.isprintable():
-            text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
         level = "trace" if record.name == "gateway.trace" else record.levelname.lower()
         if _goes_to_journal() and level != "trace":  # the journal has its own times
-            return f"{level}: {text}"
-        return f"{iso_time(int(record.created * 1000))} {level}: {text}"
+            return f"{level}: {printable(record.message)}"
+        return f"{iso_time(int(record.created * 1000))} {level}: {printable(record.message)}"
 
 
 def _goes_to_journal() -> bool:

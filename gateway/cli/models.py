@@ -7,10 +7,11 @@ import typer
 from gateway.cli.failure import Misuse
 from gateway.cli.options import MappingDirOption
 from gateway.cli.printing import JsonOption, print_json, print_table
-from gateway.files.errors import fold, nearest, shown
+from gateway.files.errors import nearest, shown
 from gateway.mapping.catalog import Catalog
 from gateway.mapping.model import OptionsError
 from gateway.mapping.summary import Json, details, line_facts, outline, tables
+from gateway.model.text import fold
 
 
 def models(

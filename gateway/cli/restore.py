@@ -73,7 +73,7 @@ def _show(plan: "Restoration", units: "Mapping[str, str | None]") -> None:
 
 
 def _confirmed(device: str) -> bool:
-    from gateway.files.errors import fold
+    from gateway.model.text import fold
 
     tell(f"Write these to {device}? [y/N]")
     return fold(sys.stdin.readline()) in ("y", "yes")

@@ -8,12 +8,13 @@ from typing import Any
 
 from gateway.commissioning.scalars import scalar
 from gateway.files.document import read_document
-from gateway.files.errors import FileError, Where, fold, nearest, one_of, shown
+from gateway.files.errors import FileError, Where, nearest, one_of, shown
 from gateway.files.fields import Integer, Section, Text, parse_flag, parse_integer, parse_number
 from gateway.mapping.model import parse_option
 from gateway.mapping.profile import Profile
 from gateway.model.points import LINE_SETTINGS, Kind, PointInfo, Value
 from gateway.model.reading import Reading, iso_time
+from gateway.model.text import fold
 
 FORMAT = 1
 

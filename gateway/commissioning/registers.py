@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from gateway.bus.exchange import Answer, RejectedError
-from gateway.files.errors import fold, shown
+from gateway.files.errors import shown
 from gateway.files.fields import parse_integer
 from gateway.mapping.field import REGISTER_COUNTS, Field, Words
+from gateway.model.text import fold
 
 MAX_REGISTERS = 1000
 MAX_READ = 125

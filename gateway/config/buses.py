@@ -9,10 +9,11 @@ from gateway.config.devices import DeviceConfig, DeviceDraft, read_device
 from gateway.config.findings import Findings
 from gateway.config.ports import SOCKET, port_identity
 from gateway.config.schema import BusSection
-from gateway.files.errors import Where, fold, one_of
+from gateway.files.errors import Where, one_of
 from gateway.mapping.catalog import Catalog
 from gateway.mapping.model import Model, cycle_time
 from gateway.model.line import LineSettings
+from gateway.model.text import fold
 
 SERIAL_EXTRA_TIMEOUT = 0.03
 SOCKET_EXTRA_TIMEOUT = 0.2

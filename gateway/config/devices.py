@@ -6,12 +6,13 @@ from typing import Any
 
 from gateway.config.findings import Findings
 from gateway.config.schema import BudgetSection, DeviceSection
-from gateway.files.errors import FileError, Where, fold, nearest, one_of, shown
+from gateway.files.errors import FileError, Where, nearest, one_of, shown
 from gateway.mapping.catalog import Catalog
 from gateway.mapping.model import Model, OptionsError
 from gateway.mapping.profile import DEFAULT_BURST, Profile
 from gateway.model.access import Access
 from gateway.model.points import Group, Kind
+from gateway.model.text import fold
 from gateway.model.units import alternatives
 
 EVERY_TOTAL = "total"

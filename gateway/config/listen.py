@@ -7,7 +7,8 @@ from typing import Any, Self
 
 from pydantic_core import CoreSchema, core_schema
 
-from gateway.files.errors import fold, shown
+from gateway.files.errors import shown
+from gateway.model.text import fold
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<host>[a-z0-9_.-]{1,253})):(?P<port>[0-9]{1,9})")
 

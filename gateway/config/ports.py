@@ -10,8 +10,8 @@ from typing import Annotated
 from pydantic import AfterValidator, ValidationInfo
 
 from gateway.config.listen import Listen
-from gateway.files.errors import fold
 from gateway.files.fields import parse_path
+from gateway.model.text import fold
 
 SOCKET = "socket://"
 

@@ -1,10 +1,11 @@
 """What is wrong with a file, and where."""
 
 import difflib
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+
+from gateway.model.text import fold, printable
 
 Where = tuple[str | int, ...]
 """The keys and list positions that lead to a part of a file."""
@@ -22,8 +23,7 @@ class Problem:
     message: str
 
     def __str__(self) -> str:
-        printable = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in self.message)
-        return f"{self.path}:{self.line}: {printable}"
+        return f"{self.path}:{self.line}: {printable(self.message)}"
 
 
 class FileError(Exception):
@@ -36,11 +36,6 @@ class FileError(Exception):
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.problems))
-
-
-def fold(text: str) -> str:
-    """`text` without the differences of letter case, character width and surrounding space."""
-    return unicodedata.normalize("NFKC", text).strip().casefold()
 
 
 def shown(value: object) -> str:

@@ -17,8 +17,9 @@ from pydantic import (
     model_validator,
 )
 
-from gateway.files.errors import fold, one_of, shown
+from gateway.files.errors import one_of, shown
 from gateway.model.access import Access
+from gateway.model.text import FLAG_WORDS, fold
 
 # Digits are bounded, so that no number takes long to build.
 _DECIMAL = r"[+-]?(?:[0-9]{1,40}(?:[.,][0-9]{0,40})?|\.[0-9]{1,40})(?:[eE][+-]?[0-9]{1,2})?"
@@ -29,8 +30,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 _NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {ord("\N{MINUS SIGN}"): ord("-")}
 _JSON_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
-_FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
-FLAG_SPELLINGS = (True, False, *_FLAGS, 1, 0)
+FLAG_SPELLINGS = (True, False, *FLAG_WORDS, 1, 0)
 _SECONDS = {
     **dict.fromkeys(("ms", "msec"), Fraction(1, 1000)),
     **dict.fromkeys(("", "s", "sec", "second", "seconds"), Fraction(1)),
@@ -104,9 +104,9 @@ def parse_number(text: object) -> Fraction:
 
 def parse_flag(text: object) -> bool:
     word = _word(text, "true or false")
-    if word not in _FLAGS:
+    if word not in FLAG_WORDS:
         raise ValueError(f"{shown(text)} is not a yes or no; write true or false")
-    return _FLAGS[word]
+    return FLAG_WORDS[word]
 
 
 def _amount(text: object, factors: dict[str, Fraction], expected: str) -> Fraction:

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from gateway.bus.station import Station, Timing, quiet_between
-from gateway.files.errors import fold, nearest
+from gateway.files.errors import nearest
 from gateway.files.fields import parse_flag, parse_number
 from gateway.mapping.expression import Exact
 from gateway.mapping.profile import Profile
 from gateway.mapping.schema import LineSpec, MappingSpec, OptionSpec
 from gateway.model.line import LineSettings
+from gateway.model.text import fold
 
 
 class OptionsError(ValueError):

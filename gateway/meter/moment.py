@@ -1,17 +1,9 @@
 """A point in time that outlives a restart and ignores the wall clock, which can step."""
 
 import time
-from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
-
-@cache
-def _boot_id() -> str:
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    except OSError:
-        return ""
+from gateway.storage.journal import boot_id
 
 
 class Moment(NamedTuple):
@@ -20,7 +12,7 @@ class Moment(NamedTuple):
 
     @classmethod
     def now(cls) -> "Moment":
-        return cls(_boot_id(), time.clock_gettime(time.CLOCK_BOOTTIME))
+        return cls(boot_id().decode(), time.clock_gettime(time.CLOCK_BOOTTIME))
 
     def since(self, earlier: "Moment") -> float:
         """The seconds that have certainly passed. Time with the machine switched off is not among them."""

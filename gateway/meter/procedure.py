@@ -52,10 +52,7 @@ class Procedure:
         try:
             await self._read_before()
             plan = plan_write(self._decoder, requested, access)
-            moves = {
-                name: value for step in plan.steps for name, value in step.changes.items() if name in LINE_SETTINGS
-            }
-            if moves:
+            if moves := _moves(*plan.steps):
                 await check_move(meter, moves)
             if self._dry_run:
                 return self._rehearse_write(plan)
@@ -138,7 +135,7 @@ class Procedure:
         """No register is sent twice. After a lost reply, the read-back decides whether the rest may follow."""
         steps, sent = plan.steps, set[int]()
         while steps and not any(sent.intersection(step.registers) for step in steps):
-            batch = [step for step in steps if not _moves(step)] or steps[:1]
+            batch = _batches(steps)[0]
             sending = await self._send_steps(batch)
             sent.update(address for step in batch[: sending.acknowledged + 1] for address in step.registers)
             if isinstance(sending.fault, RejectedError):
@@ -162,8 +159,7 @@ class Procedure:
         """And reads back."""
         meter, whereabouts = self._meter, self._meter.contact.whereabouts
         origin, move = whereabouts.place, _moves(steps[0])
-        frames: list[Frame] = [partial(self._profile.write_request, start=s.start, words=s.words) for s in steps]
-        sending = await self._send(frames, unlock=True, move=move)
+        sending = await self._send(self._frames(steps), unlock=True, move=move)
         await meter.reader.read_settings(Priority.URGENT)
         if move and origin.after({n: v for n, v in self._decoder.exact.items() if n in move}) == origin:
             whereabouts.settle(origin)  # with other stop bits a meter answers all the same
@@ -251,13 +247,14 @@ class Procedure:
 
     def _rehearse_write(self, plan: WritePlan) -> WriteResult:
         place, frames = self._meter.contact.whereabouts.place, list[str]()
-        batches = [[step for step in plan.steps if not _moves(step)], *([step] for step in plan.steps if _moves(step))]
-        for batch in filter(None, batches):
-            writes: list[Frame] = [partial(self._profile.write_request, start=s.start, words=s.words) for s in batch]
-            frames += self._spell(writes, True, place.address)
+        for batch in _batches(plan.steps):
+            frames += self._spell(self._frames(batch), True, place.address)
             place = place.after(_moves(batch[0]))
         values = {name: self._profile.points[name].publish(value) for name, value in plan.values.items()}
         return WriteResult(values, previous={name: self._before[name] for name in values}, frames=tuple(frames))
+
+    def _frames(self, steps: Iterable[WriteStep]) -> list[Frame]:
+        return [partial(self._profile.write_request, start=step.start, words=step.words) for step in steps]
 
     def _spell(self, frames: list[Frame], unlock: bool, address: int) -> tuple[str, ...]:
         writes, requests = self._profile.spec.writes, [frame(address) for frame in frames]
@@ -267,8 +264,14 @@ class Procedure:
         return tuple(map(str, requests))
 
 
-def _moves(step: WriteStep) -> dict[str, Exact]:
-    return {name: value for name, value in step.changes.items() if name in LINE_SETTINGS}
+def _moves(*steps: WriteStep) -> dict[str, Exact]:
+    return {name: value for step in steps for name, value in step.changes.items() if name in LINE_SETTINGS}
+
+
+def _batches(steps: Sequence[WriteStep]) -> list[list[WriteStep]]:
+    """What is sent between two read-backs: the plain steps together, then each one that moves the meter."""
+    plain = [step for step in steps if not _moves(step)]
+    return ([plain] if plain else []) + [[step] for step in steps if _moves(step)]
 
 
 def _command_error(sending: _Sending) -> WriteError | None:

@@ -1,13 +1,13 @@
 """What a meter offers, described without a word about registers."""
 
 import math
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal
 
 from gateway.model.access import Access
+from gateway.model.text import FLAG_WORDS, fold
 
 Value = bool | int | float | str | None
 """None is a bad value. A float is always finite."""
@@ -17,11 +17,6 @@ HEALTH_STATES = ("normal", "failure", "check_function", "off_spec", "maintenance
 
 LINE_SETTINGS = ("address", "baud", "parity", "stop_bits")
 """Settings with these names change how the meter is reached."""
-
-_FLAG_WORDS = {
-    **dict.fromkeys(("true", "on", "yes", "1"), True),
-    **dict.fromkeys(("false", "off", "no", "0"), False),
-}
 
 
 class Group(StrEnum):
@@ -63,9 +58,9 @@ class PointInfo:
         """The value that a person means by `text`. Text that fits nothing stays text, for validation to refuse."""
         if self.kind is Kind.TEXT:
             return text
-        word = unicodedata.normalize("NFKC", text).strip().casefold()
+        word = fold(text)
         if self.kind is Kind.FLAG:
-            return _FLAG_WORDS.get(word, text)
+            return FLAG_WORDS.get(word, text)
         if self.kind is Kind.CHOICE:
             return next((name for name in self.choices.values() if str(name).casefold() == word), text)
         try:
